@@ -1,0 +1,173 @@
+//! The command line. The comments here are its help text.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use uuid::Uuid;
+
+/// Mounts a catalog of databases and tables as a filesystem
+///
+/// In the mount, mkdir, mv and rmdir are CREATE, RENAME and DROP. A file appears whole when it is
+/// closed, and every recent commit is a read-only view under .snapshots/.
+#[derive(Parser)]
+#[command(name = "atomicfs", version, max_term_width = 100)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+
+    /// Print JSON Lines instead of text
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Mount a data directory, and return when it serves
+    #[command(after_help = "Example:\n  atomicfs mount ./data ./mnt --retain 1h")]
+    Mount(MountArgs),
+
+    /// Unmount, and return when the daemon has synced and exited
+    #[command(after_help = "Example:\n  atomicfs umount ./mnt")]
+    Umount {
+        /// The mount point
+        mnt: PathBuf,
+    },
+
+    /// Show the state of a mount
+    #[command(after_help = "Example:\n  atomicfs status ./mnt")]
+    Status {
+        /// The mount point, or any path in it
+        mnt: PathBuf,
+    },
+
+    /// List databases, tables, parts, snapshots or dropped tables
+    #[command(after_help = "Examples:\n  atomicfs ls mnt/shop\n  atomicfs ls mnt/.dropped")]
+    Ls {
+        /// A directory in a mount
+        path: PathBuf,
+    },
+
+    /// Create a database or a table
+    #[command(after_help = "Example:\n  atomicfs create mnt/shop/orders --schema 'id UInt64'")]
+    Create {
+        /// MNT/DATABASE or MNT/DATABASE/TABLE
+        path: PathBuf,
+        /// Use this UUID instead of a new one
+        #[arg(long)]
+        uuid: Option<Uuid>,
+        /// The table's schema, kept as text
+        #[arg(long)]
+        schema: Option<String>,
+        /// Succeed, and change nothing, if it exists
+        #[arg(long)]
+        if_not_exists: bool,
+    },
+
+    /// Drop a database or a table, whatever it holds, or purge an entry of .dropped
+    #[command(after_help = "Example:\n  atomicfs drop mnt/shop/orders_old --sync")]
+    Drop {
+        /// MNT/DATABASE, MNT/DATABASE/TABLE or MNT/.dropped/ENTRY
+        path: PathBuf,
+        /// Purge it too, and wait until its bytes are gone. This cannot be undone
+        #[arg(long)]
+        sync: bool,
+        /// Go past the mount's --max-drop-bytes
+        #[arg(long)]
+        force: bool,
+        /// Succeed if it does not exist
+        #[arg(long)]
+        if_exists: bool,
+    },
+
+    /// Rename a database, a table or a part, never over another
+    #[command(after_help = "Example:\n  atomicfs rename mnt/staging/orders mnt/shop/orders")]
+    Rename {
+        /// What to rename
+        from: PathBuf,
+        /// Its new path
+        to: PathBuf,
+    },
+
+    /// Swap two databases, tables or parts in one commit
+    #[command(after_help = "Example:\n  atomicfs exchange mnt/shop/orders mnt/shop/orders_new")]
+    Exchange {
+        /// One of the two
+        a: PathBuf,
+        /// The other
+        b: PathBuf,
+    },
+
+    /// Bring back a dropped table or database, also after rm -rf
+    #[command(after_help = "Example:\n  atomicfs undrop mnt/shop/orders")]
+    Undrop {
+        /// The path that it had
+        path: PathBuf,
+        /// Bring back the one with this UUID, under PATH
+        #[arg(long)]
+        uuid: Option<Uuid>,
+    },
+
+    /// Hide a table, and keep its name and data
+    #[command(after_help = "Example:\n  atomicfs detach mnt/shop/orders")]
+    Detach {
+        /// MNT/DATABASE/TABLE
+        path: PathBuf,
+    },
+
+    /// Show a detached table again
+    #[command(after_help = "Example:\n  atomicfs attach mnt/shop/orders")]
+    Attach {
+        /// MNT/DATABASE/TABLE
+        path: PathBuf,
+        /// Attach the detached table with this UUID, under PATH
+        #[arg(long)]
+        uuid: Option<Uuid>,
+    },
+
+    /// Keep the present as .snapshots/NAME, until that directory is removed with rmdir
+    #[command(after_help = "Example:\n  atomicfs snapshot ./mnt nightly")]
+    Snapshot {
+        /// The mount point, or any path in it
+        mnt: PathBuf,
+        /// Any file name that holds no colon, and does not read as a number, time or age
+        name: OsString,
+    },
+}
+
+#[derive(Args)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a flag")]
+pub struct MountArgs {
+    /// The data directory; made if it is missing
+    pub data: PathBuf,
+    /// The mount point; made if it is missing
+    pub mnt: PathBuf,
+    /// Stay in the foreground, and log to standard error instead of DATA/atomicfs.log
+    #[arg(long)]
+    pub foreground: bool,
+    /// How long history and dropped tables are kept
+    #[arg(long, value_name = "DURATION", default_value = "8m", allow_hyphen_values = true)]
+    #[arg(value_parser = atomicfs_engine::parse_duration)]
+    pub retain: Duration,
+    /// Let other users in, subject to each file's permissions
+    #[arg(long)]
+    pub allow_other: bool,
+    /// Serve every read and write from the daemon
+    #[arg(long)]
+    pub no_passthrough: bool,
+    /// Make rmdir refuse a table or database that is not empty
+    #[arg(long)]
+    pub strict_rmdir: bool,
+    /// Refuse larger drops until `atomicfs drop --force`, e.g. 50GB or 1GiB
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub max_drop_bytes: Option<u64>,
+    /// Run as the background half of a `mount` that waits on standard output
+    #[arg(long, hide = true)]
+    pub launched: bool,
+}
+
+fn parse_size(text: &str) -> Result<u64, &'static str> {
+    let size = text.parse::<bytesize::ByteSize>();
+    size.map(|size| size.0).map_err(|_| "expected a size such as 4096, 50GB or 1GiB")
+}

@@ -1,0 +1,114 @@
+//! A command's end of the protocol: finds the mount from a path, and asks its daemon.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Seek, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+
+use super::{Action, FILE, Outcome, Request};
+use crate::mounts::{self, Mount};
+use crate::output::Row;
+
+/// A path, as a place in a mounted catalog.
+pub struct Location {
+    /// As the user gave it.
+    pub given: PathBuf,
+    /// A mount of the whole catalog.
+    pub mount: Mount,
+    pub names: Vec<OsString>,
+}
+
+impl Location {
+    pub fn of(given: &Path) -> Result<Self> {
+        let path = mounts::resolve(given)?;
+        let Some(around) = mounts::containing(&path)?.filter(|mount| mount.is_ours) else {
+            bail!("{} is not in an atomicfs mount", given.display());
+        };
+        let inside = around.root.join(path.strip_prefix(&around.point)?);
+        let is_whole =
+            |mount: &Mount| mount.device == around.device && mount.root == Path::new("/");
+        let mount =
+            [around.clone()].into_iter().chain(mounts::all()?).find(is_whole).with_context(
+                || {
+                    format!(
+                        "{} is in a bind mount, and the catalog's own mount is out of reach",
+                        given.display()
+                    )
+                },
+            )?;
+        if mount.is_dead() {
+            bail!(
+                "the daemon behind {0} has died; run `atomicfs mount {1} {0}` to recover",
+                mount.point.display(),
+                mount.source.display()
+            );
+        }
+        Ok(Self {
+            given: given.to_owned(),
+            mount,
+            names: inside.iter().skip(1).map(Into::into).collect(),
+        })
+    }
+
+    /// Sends a request, and passes on each line of the answer.
+    pub fn ask_each(
+        &self,
+        action: Action,
+        mut visit: impl FnMut(&str) -> Result<()>,
+    ) -> Result<()> {
+        let request = serde_json::to_vec(&Request { path: self.names.clone(), action })?;
+        let path = self.mount.point.join(".system").join(FILE);
+        let send = || {
+            let mut file = File::options().read(true).write(true).open(&path)?;
+            file.write_all(&request)?;
+            file.rewind().map(|()| file)
+        };
+        let unreachable =
+            || format!("cannot reach the daemon behind {}", self.mount.point.display());
+        let mut last = None;
+        for line in BufReader::with_capacity(1 << 18, send().with_context(unreachable)?).lines() {
+            if let Some(row) = last.replace(line.with_context(unreachable)?) {
+                visit(&row)?;
+            }
+        }
+        match serde_json::from_str(&last.unwrap_or_default()).with_context(unreachable)? {
+            Outcome::Done => Ok(()),
+            Outcome::Failed { message } => Err(anyhow!("{}: {message}", self.given.display())),
+        }
+    }
+
+    pub fn ask(&self, action: Action) -> Result<Vec<Row>> {
+        let mut rows = Vec::new();
+        self.ask_each(action, |line| {
+            let _: () = rows.push(serde_json::from_str(line)?);
+            Ok(())
+        })?;
+        Ok(rows)
+    }
+
+    pub fn ask_one(&self, action: Action) -> Result<Row> {
+        self.ask(action)?.pop().context("the daemon gave no answer")
+    }
+
+    /// The rows of a report in `.system`, or none if this user may not read it.
+    pub fn report(&self, name: &str) -> Vec<Row> {
+        let text = std::fs::read_to_string(self.mount.point.join(".system").join(name))
+            .unwrap_or_default();
+        text.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+    }
+
+    /// Explains a system call of this process that failed, by the daemon's reason if it gave one.
+    pub fn explain(&self, error: std::io::Error) -> anyhow::Error {
+        let errno =
+            error.raw_os_error().map(|errno| format!("{:?}", nix::errno::Errno::from_raw(errno)));
+        let mine = |row: &Row| {
+            row["pid"] == std::process::id() && row["errno"].as_str() == errno.as_deref()
+        };
+        match self.report("errors.jsonl").into_iter().rfind(mine) {
+            Some(row) => anyhow!("{}", row["reason"].as_str().unwrap_or_default()),
+            None => error.into(),
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! The life of the daemon: checks, the mount, serving, and a clean end.
+
+mod checks;
+mod launch;
+mod log;
+
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+use std::{fs, io, thread};
+
+use anyhow::{Context, Result};
+use atomicfs_engine::{Catalog, Error, Options};
+use fuser::{BackingId, Config, MountOption, Session, SessionACL};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::statfs;
+
+use crate::cli::MountArgs;
+use crate::fuse::{Adapter, Server};
+use crate::mounts::{self, Mount};
+
+/// How long a daemon that is on its way out gets to let go of the data directory.
+const WAIT_FOR_LOCK: Duration = Duration::from_secs(3);
+/// How long open files get to close after a signal has taken the mount away.
+const GRACE: Duration = Duration::from_secs(3);
+
+pub struct Settings {
+    pub data: PathBuf,
+    pub mnt: PathBuf,
+    pub options: Options,
+    pub passthrough: bool,
+    /// How many filesystems deep this one is, for passthrough.
+    pub stack_depth: u32,
+    pub uid: u32,
+    pub gid: u32,
+}
+
+enum Event {
+    Signal(Signal),
+    SessionEnded(io::Result<()>),
+}
+
+pub fn mount(args: &MountArgs) -> Result<()> {
+    if !args.foreground && !args.launched {
+        return launch::in_background();
+    }
+    if args.launched {
+        nix::unistd::setsid().context("cannot start a new session")?;
+    }
+    // Blocked before any thread starts, so that only `wait` below ever takes one. The kernel sends
+    // SIGIO to the holder of a lease, which the engine is for an instant now and then.
+    let stop: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP].into_iter().collect();
+    (stop | Signal::SIGIO).thread_block()?;
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+
+    let (data, mnt) = checks::paths(args)?;
+    let log = log::start(args.launched);
+    let server = Arc::new(open(args, data, mnt)?);
+    let session = attach(&server, args.allow_other)?;
+    let mount = mounts::ours_at(&server.settings.mnt)?
+        .context("the new mount is not in the mount table")?;
+    std::env::set_current_dir("/")?;
+
+    let (events, next_event) = mpsc::channel();
+    let ended = events.clone();
+    thread::Builder::new()
+        .name("session".to_owned())
+        .spawn(move || ended.send(Event::SessionEnded(session.run())))?;
+    thread::Builder::new()
+        .name("signals".to_owned())
+        .spawn(move || stop.wait().map(|signal| events.send(Event::Signal(signal))))?;
+    if args.launched {
+        launch::report_ready(|| log.move_to(&server.settings.data))?;
+    }
+    let passthrough = server.passthrough.load(Ordering::Relaxed);
+    tracing::info!(data = ?server.settings.data, mnt = ?mount.point, ts = server.catalog.ts(), passthrough, "mounted");
+    serve_until_the_end(server, &mount, &next_event)
+}
+
+fn open(args: &MountArgs, data: PathBuf, mnt: PathBuf) -> Result<Server> {
+    let mut options = Options::default();
+    (options.retain, options.strict_rmdir, options.max_drop_bytes) =
+        (args.retain, args.strict_rmdir, args.max_drop_bytes);
+    let deadline = Instant::now() + WAIT_FOR_LOCK;
+    let catalog = loop {
+        match Catalog::open(&data, options.clone()) {
+            Err(Error::Locked(_)) if Instant::now() < deadline => {
+                thread::sleep(Duration::from_millis(10));
+            }
+            other => break other?,
+        }
+    };
+    checks::clear_dead_mount(&mnt)?;
+    fs::create_dir_all(&mnt).with_context(|| format!("cannot make {}", mnt.display()))?;
+    let is_stacked =
+        [statfs::OVERLAYFS_SUPER_MAGIC, statfs::ECRYPTFS_SUPER_MAGIC, statfs::FUSE_SUPER_MAGIC]
+            .contains(&statfs::statfs(&data)?.filesystem_type());
+    let settings = Settings {
+        data,
+        mnt,
+        options,
+        passthrough: !args.no_passthrough,
+        stack_depth: if is_stacked { 2 } else { 1 },
+        uid: nix::unistd::geteuid().as_raw(),
+        gid: nix::unistd::getegid().as_raw(),
+    };
+    Ok(Server::new(catalog, settings))
+}
+
+fn attach(server: &Arc<Server>, allow_other: bool) -> Result<Session<Adapter>> {
+    let Settings { data, mnt, .. } = &server.settings;
+    let mut config = Config::default();
+    config.mount_options = vec![
+        MountOption::FSName(data.to_string_lossy().into_owned()),
+        // fuser passes `Subtype` only to fusermount3. This spelling reaches the kernel too.
+        MountOption::CUSTOM(format!("subtype={}", mounts::SUBTYPE)),
+        MountOption::DefaultPermissions,
+        MountOption::NoSuid,
+        MountOption::NoDev,
+        MountOption::NoAtime,
+    ];
+    config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
+    let session = Session::new(Adapter(Arc::clone(server)), mnt, &config).map_err(|error| {
+        anyhow::anyhow!("cannot mount on {}: {}", mnt.display(), error.to_string().trim())
+    })?;
+    let _ = server.notifier.set(session.notifier());
+    // Only trying tells whether the daemon has the privilege, and the backing filesystem the means.
+    let probe =
+        || BackingId::create_raw(session.as_fd(), fs::File::open(data.join("index.db-wal"))?);
+    if server.passthrough.load(Ordering::Relaxed) && probe().is_err() {
+        server.passthrough.store(false, Ordering::Relaxed);
+    }
+    Ok(session)
+}
+
+fn serve_until_the_end(
+    server: Arc<Server>,
+    mount: &Mount,
+    events: &mpsc::Receiver<Event>,
+) -> Result<()> {
+    let is_mounted = || mounts::ours_at(&mount.point).is_ok_and(|now| now.as_ref() == Some(mount));
+    let mut event = events.recv()?;
+    if let Event::Signal(signal) = event {
+        tracing::info!(%signal, "unmounting");
+        if is_mounted() {
+            mount.unmount(true).context("cannot unmount")?;
+        }
+        let Ok(next) = events.recv_timeout(GRACE) else {
+            tracing::warn!("stopping with files still open; the next mount recovers their drafts");
+            return Ok(server.catalog.sync()?);
+        };
+        event = next;
+    }
+    // A mount that is still there had its connection cut, perhaps in the middle of a write.
+    let was_cut = is_mounted() && mount.is_dead();
+    server.finish(!was_cut);
+    server.catalog.sync()?;
+    drop(server);
+    tracing::info!("unmounted");
+    match event {
+        Event::SessionEnded(result) => result.context("the connection to the kernel failed"),
+        Event::Signal(_) => Ok(()),
+    }
+}

@@ -1,0 +1,180 @@
+//! The FUSE adapter. It translates, and leaves the rules to the engine.
+//!
+//! One thread takes requests in order. That is what makes a `close` visible: the kernel sends
+//! `RELEASE` after `close` has returned, but before the caller's next request. Whatever may be
+//! slow is handed to a worker, and whatever waits for the kernel to a notifier.
+//!
+//! No lock here is held across a call into the engine, except a listing's own.
+
+mod dispatch;
+mod files;
+mod metrics;
+mod names;
+mod nodes;
+mod retry;
+mod system;
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use atomicfs_engine::{Caller, Catalog, Error, Node};
+use fuser::{Errno, INodeNo, Notifier, Request};
+use parking_lot::Mutex;
+use threadpool::ThreadPool;
+
+pub use dispatch::Adapter;
+
+use self::files::Files;
+use self::metrics::Counters;
+use self::names::Directories;
+use self::nodes::Nodes;
+use self::retry::Retry;
+use self::system::SystemFiles;
+use crate::daemon::Settings;
+use crate::processes::Processes;
+
+const WORKERS: usize = 16;
+const NOTIFIERS: usize = 8;
+
+/// Everything that serves one mount.
+pub struct Server {
+    // Before the catalog, so that handles are dropped before it is.
+    files: Mutex<Files>,
+    directories: Mutex<Directories>,
+    retries: Mutex<HashMap<u32, Retry>>,
+    system: Mutex<SystemFiles>,
+    pub catalog: Catalog,
+    pub settings: Settings,
+    nodes: Mutex<Nodes>,
+    processes: Mutex<Processes>,
+    counters: Counters,
+    last_handle: AtomicU64,
+    /// Whether the kernel reads and writes stored files itself.
+    pub passthrough: AtomicBool,
+    /// Whether a write that bypasses the page cache keeps that cache right for other handles.
+    coherent_direct_io: AtomicBool,
+    pub notifier: OnceLock<Notifier>,
+    workers: ThreadPool,
+    /// A notification waits for locks that the kernel holds during other requests. On threads of
+    /// their own, notifications cannot keep those requests from being served.
+    notifiers: ThreadPool,
+}
+
+/// One request: who sent it, and what about.
+#[derive(Clone, Copy)]
+struct Call {
+    operation: &'static str,
+    thread: u32,
+    uid: u32,
+    gid: u32,
+    number: u64,
+}
+
+impl Server {
+    pub fn new(catalog: Catalog, settings: Settings) -> Self {
+        Self {
+            files: Mutex::default(),
+            directories: Mutex::default(),
+            retries: Mutex::default(),
+            system: Mutex::default(),
+            catalog,
+            passthrough: AtomicBool::new(settings.passthrough),
+            settings,
+            nodes: Mutex::default(),
+            processes: Mutex::default(),
+            counters: Counters::default(),
+            last_handle: AtomicU64::new(0),
+            coherent_direct_io: AtomicBool::new(false),
+            notifier: OnceLock::new(),
+            workers: ThreadPool::with_name("worker".to_owned(), WORKERS),
+            notifiers: ThreadPool::with_name("notifier".to_owned(), NOTIFIERS),
+        }
+    }
+
+    /// Ends what the kernel left open. `unmounted` says that the mount went in good order, and so
+    /// that every file on it had been closed.
+    pub fn finish(&self, unmounted: bool) {
+        self.notifiers.join();
+        self.workers.join();
+        drop(std::mem::take(&mut *self.retries.lock()));
+        drop(std::mem::take(&mut *self.directories.lock()));
+        let files = std::mem::take(&mut *self.files.lock());
+        files.finish(unmounted);
+    }
+
+    fn call(&self, request: &Request, operation: &'static str, node: INodeNo) -> Call {
+        let (uid, gid) = (request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX));
+        let call = Call { operation, thread: request.pid(), uid, gid, number: node.0 };
+        self.counters.count(operation);
+        self.end_abandoned_retries(call);
+        call
+    }
+
+    fn caller(&self, call: Call) -> Caller {
+        self.processes.lock().of(call.thread).caller(call.uid, call.gid)
+    }
+
+    fn node(&self, number: u64) -> Result<Node, Error> {
+        // What is in `.system` is the adapter's own, and none of it can be changed.
+        if system::owns(number) {
+            return Err(Error::NotPermitted(".system is read-only"));
+        }
+        self.nodes.lock().get(number).ok_or(Error::Stale)
+    }
+
+    /// Runs `work` on the request's node, and records the reason if it is refused.
+    fn attempt<T>(
+        &self,
+        call: Call,
+        name: Option<&OsStr>,
+        work: impl FnOnce(Node) -> Result<T, Error>,
+    ) -> Result<T, Errno> {
+        let node = self.node(call.number);
+        let known = node.as_ref().map_or(Node::ROOT, |node| *node);
+        let result = node.and_then(work);
+        self.drop_outdated();
+        result.map_err(|error| {
+            if !error.is_ordinary() {
+                let name =
+                    if system::owns(call.number) { Some(system::NAME.as_ref()) } else { name };
+                self.catalog.explain(&self.caller(call), call.operation, known, name, &error);
+            }
+            Errno::from_i32(error.errno())
+        })
+    }
+
+    /// Has the kernel forget attributes that changed behind its back. This takes none of its locks.
+    pub fn drop_outdated(&self) {
+        for node in self.catalog.take_outdated() {
+            self.drop_attributes(node);
+        }
+    }
+
+    pub fn drop_attributes(&self, node: Node) {
+        if let Some(notifier) = self.notifier.get() {
+            let _ = notifier.inval_inode(INodeNo(node.number()), -1, 0);
+        }
+    }
+
+    /// Has the kernel forget a name. Only a notifier thread may call this.
+    pub fn drop_name(&self, directory: Node, name: &OsStr) {
+        if let Some(notifier) = self.notifier.get() {
+            let _ = notifier.inval_entry(INodeNo(directory.number()), name);
+        }
+    }
+
+    fn new_handle(&self) -> u64 {
+        self.last_handle.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    /// Runs `work` on a worker if it is `slow`, and here otherwise.
+    fn run(self: &Arc<Self>, slow: bool, work: impl FnOnce(&Self) + Send + 'static) {
+        if !slow {
+            return work(self);
+        }
+        let server = Arc::clone(self);
+        self.workers.execute(move || work(&server));
+    }
+}

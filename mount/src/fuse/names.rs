@@ -1,0 +1,183 @@
+//! Requests about names, attributes and directories.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use atomicfs_engine::{AttrChange, Caller, Entry, Error, Listing, Node};
+use fuser::{Errno, FileAttr, FileType, Generation, ReplyAttr, ReplyEntry};
+use parking_lot::Mutex;
+
+use super::nodes::{Answer, file_attr, plain_attr};
+use super::retry::Arrival;
+use super::{Call, Server, system};
+
+/// `.` and `..` come before the engine's names.
+const DOTS: u64 = 2;
+
+#[derive(Default)]
+pub struct Directories {
+    open: HashMap<u64, Arc<Mutex<OpenDirectory>>>,
+    /// How many handles each node has.
+    handles: HashMap<u64, u32>,
+}
+
+struct OpenDirectory {
+    listing: Listing,
+    has_been_read: bool,
+}
+
+impl Directories {
+    pub fn is_open(&self, number: u64) -> bool {
+        self.handles.contains_key(&number)
+    }
+}
+
+/// Takes one name of a listing, with the offset of the next. Returns true if it did not fit.
+pub type Add<'a> = &'a mut dyn FnMut(u64, &OsStr, &Answer) -> bool;
+
+pub fn uncached(attr: FileAttr) -> Answer {
+    Answer { attr, generation: Generation(0), name_ttl: Duration::ZERO, attr_ttl: Duration::ZERO }
+}
+
+/// Adds those of `.` and `..` that are at or after `offset`, and says whether they fitted.
+pub fn add_dots(own: u64, parent: u64, offset: u64, add: Add) -> bool {
+    let mut dots =
+        [(1, ".", own), (2, "..", parent)].into_iter().filter(|(next, ..)| *next > offset);
+    dots.all(|(next, name, number)| {
+        !add(next, name.as_ref(), &uncached(plain_attr(number, FileType::Directory, 0, (0, 0))))
+    })
+}
+
+pub fn reply_entry(reply: ReplyEntry, answer: Result<Answer, Errno>) {
+    match answer {
+        Ok(it) => reply.entry_with_ttls(&it.attr_ttl, &it.name_ttl, &it.attr, it.generation),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+pub fn reply_attr(reply: ReplyAttr, entry: Result<Entry, Errno>) {
+    match entry {
+        Ok(entry) => reply.attr(&entry.attr_ttl, &file_attr(&entry.attr)),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+impl Server {
+    /// Answers a request that finds or makes `name` in the request's directory.
+    pub(super) fn answer_entry(
+        &self,
+        call: Call,
+        name: &OsStr,
+        reply: ReplyEntry,
+        work: impl FnOnce(&Caller, Node) -> Result<Entry, Error>,
+    ) {
+        let entry = self.attempt(call, Some(name), |directory| work(&self.caller(call), directory));
+        reply_entry(reply, entry.map(|entry| self.nodes.lock().remember(&entry)));
+    }
+
+    pub(super) fn look_up(&self, call: Call, name: &OsStr, reply: ReplyEntry) {
+        if let Some(answer) = self.look_up_system(call.number, name) {
+            return reply_entry(reply, answer);
+        }
+        self.answer_entry(call, name, reply, |caller, directory| {
+            self.secure(call, caller, self.catalog.lookup(caller, directory, name))
+        });
+    }
+
+    pub(super) fn set_attributes(
+        self: &Arc<Self>,
+        call: Call,
+        change: AttrChange,
+        reply: ReplyAttr,
+    ) {
+        let caller = self.caller(call);
+        let Some(size) = change.size else {
+            return reply_attr(
+                reply,
+                self.attempt(call, None, |node| self.catalog.set_attr(&caller, node, &change)),
+            );
+        };
+        match self.attempt(call, None, |node| self.arrive(call, &caller, node)) {
+            Err(errno) => reply.error(errno),
+            Ok(Arrival::Redirected(names)) => {
+                self.after_forgetting(names, || reply.error(Errno::ESTALE));
+            }
+            Ok(Arrival::Arrived(draft)) => {
+                self.run(size > 0 && draft.is_slow_to_write(size), move |server| {
+                    let entry = server.attempt(call, None, |node| {
+                        let entry = server.catalog.set_attr(&caller, node, &change)?;
+                        draft.close().map(|()| entry)
+                    });
+                    reply_attr(reply, entry);
+                });
+            }
+        }
+    }
+
+    pub(super) fn open_directory(&self, call: Call) -> Result<u64, Errno> {
+        if system::owns(call.number) {
+            return Ok(0);
+        }
+        let listing =
+            self.attempt(call, None, |node| self.catalog.open_directory(&self.caller(call), node))?;
+        let (handle, mut directories) = (self.new_handle(), self.directories.lock());
+        directories
+            .open
+            .insert(handle, Arc::new(Mutex::new(OpenDirectory { listing, has_been_read: false })));
+        *directories.handles.entry(call.number).or_default() += 1;
+        Ok(handle)
+    }
+
+    /// Lists from `offset`. `counted` says that the kernel takes a reference to each node.
+    pub(super) fn list(
+        &self,
+        call: Call,
+        handle: u64,
+        offset: u64,
+        counted: bool,
+        add: Add,
+    ) -> Result<(), Errno> {
+        if system::owns(call.number) {
+            self.list_system(offset, add);
+            return Ok(());
+        }
+        let open = self.directories.lock().open.get(&handle).cloned().ok_or(Errno::EBADF)?;
+        let open = &mut *open.lock();
+        let mut next = offset.max(DOTS);
+        let result = self.attempt(call, None, |_| {
+            if std::mem::replace(&mut open.has_been_read, true) && offset == 0 {
+                open.listing.rewind()?;
+            }
+            if !add_dots(call.number, open.listing.parent().number(), offset, add) {
+                return Ok(());
+            }
+            open.listing.read(next - DOTS, |name, entry| {
+                let mut nodes = self.nodes.lock();
+                let mut answer = nodes.remember(entry);
+                // A listing has one time to live for both.
+                answer.name_ttl = answer.name_ttl.min(answer.attr_ttl);
+                let fitted = !add(next + 1, name, &answer);
+                if !(fitted && counted) {
+                    nodes.forget(entry.node.number(), 1);
+                }
+                next += u64::from(fitted);
+                fitted
+            })
+        });
+        // Names that have been counted must reach the kernel. The error comes with the next call.
+        if next > offset.max(DOTS) { Ok(()) } else { result }
+    }
+
+    pub(super) fn close_directory(&self, number: u64, handle: u64) {
+        let mut directories = self.directories.lock();
+        let Some(open) = directories.open.remove(&handle) else { return };
+        match directories.handles.get_mut(&number) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(directories.handles.remove(&number)),
+        }
+        drop(directories);
+        drop(open);
+    }
+}

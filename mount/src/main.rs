@@ -1,0 +1,26 @@
+//! The `atomicfs` command: the daemon that serves a catalog through FUSE, and the commands that
+//! talk to it.
+
+mod cli;
+mod commands;
+mod control;
+mod daemon;
+mod fuse;
+mod mounts;
+mod output;
+mod processes;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    let Err(error) = commands::run(cli::Cli::parse()) else { return ExitCode::SUCCESS };
+    let cause = error.downcast_ref::<io::Error>().map(io::Error::kind);
+    if cause == Some(io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    let _ = writeln!(io::stderr(), "atomicfs: {}", output::printable(&format!("{error:#}")));
+    ExitCode::FAILURE
+}

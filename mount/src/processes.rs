@@ -1,0 +1,192 @@
+//! What `/proc` says about the thread behind a request.
+//!
+//! A process that is in the middle of `exec` closes files, and some kernels make a reader of its
+//! `stat` file wait until the `exec` is done. So that file is never read during a close, unless
+//! the thread is known to be exiting.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
+
+use atomicfs_engine::Caller;
+
+/// Thread ids are not reused this quickly.
+const FRESH_FOR: Duration = Duration::from_secs(1);
+const MAX_CACHED: usize = 256;
+const PF_SIGNALED: u64 = 0x400;
+
+/// The fields of `/proc/<pid>/stat` that matter here.
+#[derive(Debug, PartialEq)]
+pub struct Stat {
+    pub name: String,
+    is_zombie: bool,
+    threads: u64,
+    flags: u64,
+    pub started: u64,
+    is_main_thread: bool,
+    /// Zero if the reader may not see it.
+    wait_status: Option<u64>,
+}
+
+impl Stat {
+    pub fn of(thread: u32) -> Option<Self> {
+        Self::parse(&String::from_utf8_lossy(
+            &fs::read(format!("/proc/{thread}/task/{thread}/stat")).ok()?,
+        ))
+    }
+
+    /// Whether all of the process's threads have ended, and so closed its files.
+    pub fn has_exited(&self) -> bool {
+        self.is_zombie && self.threads <= 1
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let (name, rest) = text.split_once('(')?.1.rsplit_once(") ")?;
+        let fields: Vec<_> = rest.split_ascii_whitespace().collect();
+        // proc(5) numbers the fields from 1, and these begin at the third.
+        let number = |field: usize| fields.get(field - 3)?.parse::<u64>().ok();
+        Some(Self {
+            name: name.to_owned(),
+            is_zombie: matches!(*fields.first()?, "Z" | "X"),
+            threads: number(20)?,
+            flags: number(9)?,
+            started: number(22)?,
+            is_main_thread: number(38).is_some(),
+            wait_status: number(52),
+        })
+    }
+}
+
+fn status_field(thread: u32, name: &str) -> Option<String> {
+    let status = fs::read(format!("/proc/{thread}/status")).ok()?;
+    let status = String::from_utf8_lossy(&status);
+    status.lines().find_map(|line| Some(line.strip_prefix(name)?.trim().to_owned()))
+}
+
+/// The thread's supplementary groups.
+pub fn groups(thread: u32) -> Vec<u32> {
+    let groups = status_field(thread, "Groups:").unwrap_or_default();
+    groups.split_ascii_whitespace().filter_map(|group| group.parse().ok()).collect()
+}
+
+/// The umask that the thread's new directories would get.
+pub fn umask(thread: u32) -> u16 {
+    status_field(thread, "Umask:")
+        .and_then(|mask| u16::from_str_radix(&mask, 8).ok())
+        .unwrap_or(0o022)
+}
+
+#[derive(Clone)]
+pub struct Process {
+    pub pid: u32,
+    pub name: String,
+    started: u64,
+}
+
+impl Process {
+    fn of(thread: u32) -> Option<Self> {
+        let (mut pid, mut stat) = (thread, Stat::of(thread)?);
+        if !stat.is_main_thread {
+            pid = status_field(thread, "Tgid:")?.parse().ok()?;
+            stat = Stat::of(pid)?;
+        }
+        Some(Self { pid, name: stat.name, started: stat.started })
+    }
+
+    pub fn caller(&self, uid: u32, gid: u32) -> Caller {
+        Caller::new(uid, gid, self.pid, self.started, &self.name)
+    }
+}
+
+#[derive(Default)]
+pub struct Processes {
+    by_thread: HashMap<u32, (Process, Instant)>,
+    /// Open `statm` files, since every close of a draft asks for one.
+    memory: HashMap<u32, File>,
+}
+
+impl Processes {
+    /// The process that a thread belongs to. All that `/proc` does not show are one, with pid 0.
+    pub fn of(&mut self, thread: u32) -> &Process {
+        if self.by_thread.len() >= MAX_CACHED {
+            self.by_thread.clear();
+        }
+        let now = Instant::now();
+        let read = || {
+            (
+                Process::of(thread).unwrap_or(Process {
+                    pid: thread,
+                    name: String::new(),
+                    started: 0,
+                }),
+                now,
+            )
+        };
+        let cached = self.by_thread.entry(thread).or_insert_with(read);
+        if now.duration_since(cached.1) > FRESH_FOR {
+            *cached = read();
+        }
+        &cached.0
+    }
+
+    /// Whether the thread has gone, or has given up its memory on the way out.
+    pub fn is_exiting(&mut self, thread: u32) -> bool {
+        let has_memory = |file: &File| {
+            let mut first = [0];
+            file.read_exact_at(&mut first, 0).ok().map(|()| first != *b"0")
+        };
+        if let Some(has) = self.memory.get(&thread).and_then(has_memory) {
+            return !has;
+        }
+        if self.memory.len() >= MAX_CACHED {
+            self.memory.clear();
+        }
+        let Ok(file) = File::open(format!("/proc/{thread}/statm")) else { return true };
+        let has = has_memory(&file);
+        self.memory.insert(thread, file);
+        has != Some(true)
+    }
+
+    /// Whether the thread's process is dying of a signal. `visible` says that the daemon is
+    /// allowed to see its wait status.
+    pub fn is_being_killed(&mut self, thread: u32, visible: bool) -> bool {
+        // When one thread calls `exit`, the kernel kills the others, and any of them may be the
+        // one that closes the files. Only the wait status tells that from a real signal.
+        self.is_exiting(thread)
+            && Stat::of(thread).is_some_and(|stat| {
+                let by_signal =
+                    stat.wait_status.filter(|_| visible).is_none_or(|status| status & 0x7f != 0);
+                stat.flags & PF_SIGNALED != 0 && by_signal
+            })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_cannot_shift_the_fields() {
+        let mut fields = vec!["0"; 50];
+        (fields[0], fields[6], fields[19], fields[35], fields[49]) = ("R", "1028", "77", "-1", "9");
+        let stat = Stat::parse(&format!("12 (a) Z 1 (b) {}\n", fields.join(" "))).unwrap();
+        let name = "a) Z 1 (b".to_owned();
+        let expected = Stat {
+            name,
+            is_zombie: false,
+            threads: 0,
+            flags: 1028,
+            started: 77,
+            is_main_thread: false,
+            wait_status: Some(9),
+        };
+        assert_eq!(stat, expected);
+    }
+
+    #[test]
+    fn a_thread_is_known_by_its_process() {
+        let find = || Processes::default().of(nix::unistd::gettid().as_raw().cast_unsigned()).pid;
+        assert_eq!(std::thread::spawn(find).join().unwrap(), std::process::id());
+    }
+}

@@ -1,0 +1,268 @@
+//! The catalog: its shared state, its one commit path, and DDL.
+//!
+//! Lock order: the reclaimer, then [`State`], then one draft. Every other lock is a leaf. The
+//! state is never locked while bytes are copied, deleted or synced.
+
+mod alarm;
+mod caller;
+mod commit;
+mod ddl;
+mod dropping;
+mod removals;
+mod undrop;
+
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use nix::fcntl::Flock;
+use parking_lot::{Mutex, MutexGuard};
+
+pub(crate) use alarm::Alarm;
+pub use caller::Caller;
+pub(crate) use caller::Process;
+pub(crate) use commit::{Edit, Named};
+pub use ddl::CreateOptions;
+pub(crate) use dropping::Doomed;
+pub use dropping::DropOptions;
+pub(crate) use removals::Removals;
+
+use crate::error::Result;
+use crate::history::Holds;
+use crate::index::{At, Commit, Index, Tree};
+use crate::model::{Clock, Id, Time};
+use crate::parts::{Drafts, Handles};
+use crate::reclaim::Reclaimer;
+use crate::report::Refusals;
+use crate::store::{Durability, Store};
+use crate::tree::Node;
+use crate::{reclaim, recovery};
+
+/// How a [`Catalog`] behaves. None of it is stored.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// How long a commit stays viewable after the next one, and a dropped table can come back.
+    pub retain: Duration,
+    /// Removing a directory drops a table or database only if it is empty.
+    pub strict_rmdir: bool,
+    /// Larger drops need [`DropOptions::force`].
+    pub max_drop_bytes: Option<u64>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { retain: Duration::from_secs(8 * 60), strict_rmdir: false, max_drop_bytes: None }
+    }
+}
+
+/// An open data directory. Dropping it syncs it and stops its background threads.
+pub struct Catalog {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) reclaimer: Arc<Mutex<Reclaimer>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+/// What a catalog shares with its handles and threads.
+pub(crate) struct Shared {
+    state: Mutex<State>,
+    pub env: Arc<Env>,
+}
+
+/// What needs no lock.
+pub(crate) struct Env {
+    pub options: Options,
+    pub clock: Clock,
+    pub store: Store,
+    pub durability: Durability,
+    pub reclaim: Alarm,
+    checkpoint: Alarm,
+    /// The user who owns the data directory, and so everything in it.
+    pub owner: (u32, u32),
+    _lock: Flock<File>,
+}
+
+/// What the commit lock guards.
+pub(crate) struct State {
+    pub index: Index,
+    pub head: Commit,
+    ids: std::ops::Range<u64>,
+    pub drafts: Drafts,
+    pub handles: Handles,
+    pub holds: Holds,
+    pub removals: Removals,
+    pub refusals: Refusals,
+    /// Nodes whose attributes changed in a way that their caller could not foresee.
+    pub outdated: Vec<Node>,
+    /// A commit failed to update `metadata/`.
+    pub mirror_is_behind: bool,
+    rows_at_checkpoint: u64,
+    // Last, so that the data directory stays locked until the index has been closed.
+    pub env: Arc<Env>,
+}
+
+impl Catalog {
+    /// Opens the data directory at `path`, making it if it is absent or empty, and recovers from
+    /// whatever ended its last owner. A directory that it refuses is left untouched.
+    pub fn open(path: &Path, options: Options) -> Result<Self> {
+        let directory = recovery::claim(path)?;
+        let index = Index::open(&directory.path)?;
+        let head = index.newest_commit()?;
+        let env = Arc::new(Env {
+            options,
+            clock: Clock::default(),
+            store: Store::new(&directory.path)?,
+            durability: Durability::new(&directory.path, directory.was_closed)?,
+            reclaim: Alarm::default(),
+            checkpoint: Alarm::default(),
+            owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
+            _lock: directory.lock,
+        });
+        let mut state = State {
+            index,
+            head,
+            ids: 0..0,
+            drafts: Drafts::default(),
+            handles: Handles::default(),
+            holds: Holds::default(),
+            removals: Removals::default(),
+            refusals: Refusals::default(),
+            outdated: Vec::new(),
+            mirror_is_behind: false,
+            rows_at_checkpoint: 0,
+            env: Arc::clone(&env),
+        };
+        state.recover()?;
+        let shared = Arc::new(Shared { state: Mutex::new(state), env });
+        let reclaimer = Arc::new(Mutex::new(Reclaimer::new(Arc::clone(&shared))));
+        let mut catalog = Self { shared, reclaimer, threads: Vec::new() };
+        let reclaimer = Arc::clone(&catalog.reclaimer);
+        catalog.spawn("reclaim", move |shared| reclaim::run(&shared.env, &reclaimer))?;
+        let connection = catalog.shared.connect()?;
+        catalog.spawn("checkpoint", move |shared| shared.run_checkpoints(&connection))?;
+        Ok(catalog)
+    }
+
+    fn spawn(&mut self, name: &str, work: impl FnOnce(&Shared) + Send + 'static) -> Result<()> {
+        let shared = Arc::clone(&self.shared);
+        let builder = thread::Builder::new().name(name.to_owned());
+        self.threads.push(builder.spawn(move || work(&shared))?);
+        Ok(())
+    }
+
+    /// The `ts` of the newest commit.
+    pub fn ts(&self) -> u64 {
+        self.lock().head.ts.0
+    }
+
+    /// Returns when every commit so far would survive a power cut.
+    pub fn sync(&self) -> Result<()> {
+        // Taking the lock commits the drafts that were waiting for a mapping to go.
+        drop(self.lock());
+        self.shared.env.durability.sync()
+    }
+
+    /// The nodes whose attributes have changed since the last call, other than through a call
+    /// that named them. Whoever caches attributes drops theirs.
+    pub fn take_outdated(&self) -> Vec<Node> {
+        std::mem::take(&mut self.shared.state.lock().outdated)
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
+        self.shared.lock()
+    }
+}
+
+impl Drop for Catalog {
+    fn drop(&mut self) {
+        self.shared.env.reclaim.stop();
+        self.shared.env.checkpoint.stop();
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+        if let Err(error) = self.sync() {
+            tracing::error!(%error, "the last sync failed");
+        }
+    }
+}
+
+impl Shared {
+    pub fn lock(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        state.end_lingering_drafts();
+        state
+    }
+
+    /// Does one step of long work under the lock, and then lets whoever waits go first.
+    pub fn step<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.lock();
+        let result = work(&mut state);
+        MutexGuard::unlock_fair(state);
+        result
+    }
+
+    pub fn connect(&self) -> Result<Index> {
+        Index::open(self.env.store.root())
+    }
+
+    /// Reads one state of the index for as long as it takes, without the lock.
+    pub fn read<T>(&self, work: impl FnOnce(&Index) -> Result<T>) -> Result<T> {
+        drop(self.lock());
+        let index = self.connect()?;
+        index.transaction(|| work(&index))
+    }
+
+    fn run_checkpoints(&self, connection: &Index) {
+        while self.env.checkpoint.wait(&self.env.clock, Time::EPOCH) {
+            // The log starts over only if a checkpoint catches up with it. Each round leaves less
+            // to copy, and the last one keeps writers out for that little.
+            let result = (0..3).try_for_each(|_| connection.checkpoint());
+            if let Err(error) = result.and_then(|()| self.step(|_| connection.checkpoint())) {
+                tracing::warn!(%error, "a checkpoint of the index failed");
+            }
+        }
+    }
+}
+
+impl State {
+    const IDS_PER_LEASE: u64 = 1 << 24;
+    const ROWS_PER_CHECKPOINT: u64 = 20_000;
+
+    pub fn live(&self) -> Tree<'_> {
+        self.index.tree(At::Live)
+    }
+
+    pub fn now(&self) -> Time {
+        self.env.clock.now()
+    }
+
+    pub fn new_id(&mut self) -> Result<Id> {
+        loop {
+            if let Some(id) = self.ids.next() {
+                return Ok(Id(id));
+            }
+            let first = self.index.lease_ids(Self::IDS_PER_LEASE)?.0;
+            // A lease that a power cut forgot would hand out the names of existing blobs.
+            self.env.durability.sync_index()?;
+            self.ids = first..first + Self::IDS_PER_LEASE;
+        }
+    }
+
+    /// Writes to the index: all of `work`, or none.
+    pub fn write<T>(&mut self, work: impl FnOnce(&Index) -> Result<T>) -> Result<T> {
+        let result = self.index.transaction(|| work(&self.index));
+        let rows = self.index.rows_written();
+        if rows - self.rows_at_checkpoint > Self::ROWS_PER_CHECKPOINT {
+            self.rows_at_checkpoint = rows;
+            self.env.checkpoint.ring();
+        }
+        result
+    }
+
+    /// Whether `caller` is `uid`, or someone who could read the data directory anyway.
+    pub fn acts_for(&self, caller: &Caller, uid: u32) -> bool {
+        [uid, 0, self.env.owner.0].contains(&caller.uid)
+    }
+}

@@ -1,0 +1,191 @@
+//! Everything that can go wrong, and the errno that each situation gives.
+
+use std::io;
+use std::path::PathBuf;
+
+use uuid::Uuid;
+
+/// The result of every engine operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed. The text of each variant is its documentation.
+#[allow(missing_docs)]
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("the name is taken")]
+    Exists,
+    #[error("not a directory")]
+    NotADirectory,
+    #[error("is a directory")]
+    IsADirectory,
+    #[error("not empty")]
+    NotEmpty,
+    #[error("no such attribute")]
+    NoAttribute,
+    #[error("only attributes in the `user.` namespace are stored")]
+    ForeignAttribute,
+    #[error("the handle is not open for writing")]
+    NotAWriter,
+    #[error("no data at or after that offset")]
+    PastTheEnd,
+    #[error("{0}")]
+    Invalid(&'static str),
+    #[error("{0} is not supported")]
+    Unsupported(&'static str),
+    #[error("this version is no longer kept")]
+    Stale,
+
+    #[error("the name is longer than {limit} bytes")]
+    NameTooLong { limit: usize },
+    #[error("a file can have at most {limit} names")]
+    TooManyLinks { limit: u32 },
+    #[error("the attributes of one file can take at most {limit} bytes")]
+    AttributesTooLarge { limit: usize },
+    #[error("this name is reserved for atomicfs's own directories")]
+    ReservedName,
+    #[error("only directories live here: the root holds databases, and a database holds tables")]
+    OutsideTable,
+    #[error("a rename cannot turn a {from} into a {to}")]
+    LevelChange { from: &'static str, to: &'static str },
+    #[error("snapshots, dropped tables and unfinished files are read-only")]
+    ReadOnly,
+    #[error("{0}")]
+    NotPermitted(&'static str),
+    #[error("the table or database has been dropped or detached")]
+    Gone,
+    #[error("a detached table has this name; attach it first")]
+    Detached,
+    #[error("a file in it is still being written, and is not listed until it is closed")]
+    HoldsDraft,
+    #[error(
+        "not empty, and this process removed something inside it during the last minute, \
+         so this is taken for pruning; use `atomicfs drop` to drop it"
+    )]
+    Pruning,
+    #[error("not empty, and the mount has --strict-rmdir; use `atomicfs drop` to drop it")]
+    StrictRmdir,
+    #[error("holds more than --max-drop-bytes ({limit} bytes); use `atomicfs drop --force`")]
+    DropTooLarge { limit: u64 },
+    #[error("the UUID {0} is in use")]
+    UuidInUse(Uuid),
+    #[error("no detached table matches")]
+    NotDetached,
+    #[error("nothing that was dropped and can still come back matches")]
+    NotDropped,
+    #[error("handles from before the detach are still open: {0}")]
+    HandlesOpen(String),
+    #[error("a snapshot's name cannot {0}")]
+    SnapshotName(&'static str),
+    #[error("{0}")]
+    Expired(String),
+    #[error("{0}")]
+    Definition(&'static str),
+
+    #[error("{} is in use by another atomicfs daemon", .0.display())]
+    Locked(PathBuf),
+    #[error("{} is not an atomicfs data directory: {reason}", path.display())]
+    NotADataDirectory { path: PathBuf, reason: String },
+    #[error(
+        "{} has format version {found}, and this atomicfs reads up to version {supported}; \
+         upgrade atomicfs", path.display()
+    )]
+    NewerFormat { path: PathBuf, found: u32, supported: u32 },
+    #[error("stored data is damaged: {0}")]
+    Damaged(String),
+    #[error("the disk that holds the data directory is full")]
+    DiskFull,
+    #[error("the index failed: {0}")]
+    Index(String),
+    #[error("{}: {source}", path.display())]
+    Path { path: PathBuf, source: io::Error },
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl Error {
+    /// The errno that a filesystem call gives in this situation.
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::NotFound
+            | Self::Gone
+            | Self::NotDetached
+            | Self::NotDropped
+            | Self::Expired(_) => libc::ENOENT,
+            Self::Exists | Self::Detached | Self::UuidInUse(_) => libc::EEXIST,
+            Self::NotADirectory => libc::ENOTDIR,
+            Self::IsADirectory => libc::EISDIR,
+            Self::NotEmpty | Self::HoldsDraft | Self::Pruning | Self::StrictRmdir => {
+                libc::ENOTEMPTY
+            }
+            Self::NoAttribute => libc::ENODATA,
+            Self::ForeignAttribute | Self::Unsupported(_) => libc::EOPNOTSUPP,
+            Self::NotAWriter => libc::EBADF,
+            Self::PastTheEnd => libc::ENXIO,
+            Self::Invalid(_)
+            | Self::SnapshotName(_)
+            | Self::Definition(_)
+            | Self::NotADataDirectory { .. }
+            | Self::NewerFormat { .. } => libc::EINVAL,
+            Self::Stale => libc::ESTALE,
+            Self::NameTooLong { .. } => libc::ENAMETOOLONG,
+            Self::TooManyLinks { .. } => libc::EMLINK,
+            Self::AttributesTooLarge { .. } => libc::E2BIG,
+            Self::ReservedName
+            | Self::OutsideTable
+            | Self::LevelChange { .. }
+            | Self::NotPermitted(_)
+            | Self::DropTooLarge { .. } => libc::EPERM,
+            Self::ReadOnly => libc::EROFS,
+            Self::HandlesOpen(_) | Self::Locked(_) => libc::EBUSY,
+            Self::DiskFull => libc::ENOSPC,
+            Self::Damaged(_) | Self::Index(_) => libc::EIO,
+            Self::Path { source, .. } | Self::Io(source) => match source.raw_os_error() {
+                // Other errnos of the backing filesystem would be taken for facts about the
+                // caller's own path.
+                Some(
+                    errno @ (libc::ENOSPC
+                    | libc::EDQUOT
+                    | libc::EFBIG
+                    | libc::EMFILE
+                    | libc::ENFILE
+                    | libc::ENOMEM
+                    | libc::EROFS
+                    | libc::EINVAL
+                    | libc::EOPNOTSUPP),
+                ) => errno,
+                _ => libc::EIO,
+            },
+        }
+    }
+
+    /// Whether any filesystem would answer the same, so that the errno needs no explanation.
+    pub fn is_ordinary(&self) -> bool {
+        matches!(
+            self,
+            Self::NotFound
+                | Self::Exists
+                | Self::NotADirectory
+                | Self::IsADirectory
+                | Self::NotEmpty
+                | Self::NoAttribute
+                | Self::ForeignAttribute
+                | Self::NotAWriter
+                | Self::PastTheEnd
+                | Self::Stale
+        )
+    }
+}
+
+/// Adds the path to an error of the backing filesystem.
+pub(crate) trait AtPath<T> {
+    fn at(self, path: impl Into<PathBuf>) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> AtPath<T> for Result<T, E> {
+    fn at(self, path: impl Into<PathBuf>) -> Result<T> {
+        self.map_err(|source| Error::Path { path: path.into(), source: source.into() })
+    }
+}

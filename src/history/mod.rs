@@ -1,0 +1,137 @@
+//! Which commits can be viewed, and what keeps them so.
+//!
+//! A commit is kept while it is the newest, for `retain` after that, and while a pin, an open
+//! directory or a lease from a recent lookup needs it. A view is whole or it is refused.
+
+mod snapshots;
+mod when;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+pub use when::{check_snapshot_name, parse_duration};
+
+use crate::catalog::State;
+use crate::error::{Error, Result};
+use crate::index::At;
+use crate::model::{Time, Ts};
+use crate::tree::View;
+
+/// The longest that a name inside a view is cached.
+const LONGEST_TTL: Duration = Duration::from_secs(60);
+/// Whoever has just read `latest` gets at least this long to follow it.
+const TIME_TO_FOLLOW: Duration = Duration::from_secs(1);
+
+/// What keeps commits in memory only, and so not over a restart.
+#[derive(Default)]
+pub(crate) struct Holds {
+    open: BTreeMap<Ts, u32>,
+    leases: BTreeMap<Ts, Time>,
+}
+
+impl Holds {
+    pub fn hold(&mut self, ts: Ts) {
+        *self.open.entry(ts).or_default() += 1;
+    }
+
+    fn lease(&mut self, ts: Ts, until: Time) {
+        let lease = self.leases.entry(ts).or_insert(until);
+        *lease = until.max(*lease);
+    }
+
+    pub fn cancel_leases(&mut self, range: Range<Ts>) {
+        self.leases.retain(|ts, _| !range.contains(ts));
+    }
+
+    fn is_leased(&self, ts: Ts, now: Time) -> bool {
+        self.leases.get(&ts).is_some_and(|&until| now < until)
+    }
+
+    pub fn keeps(&self, ts: Ts, now: Time) -> bool {
+        self.open.contains_key(&ts) || self.is_leased(ts, now)
+    }
+
+    /// Forgets the leases that have run out, and returns when the next one does.
+    pub fn next_lease_end(&mut self, now: Time) -> Option<Time> {
+        self.leases.retain(|_, until| now < *until);
+        self.leases.values().min().copied()
+    }
+}
+
+impl State {
+    /// Ends one [`Holds::hold`].
+    pub fn release(&mut self, ts: Ts) {
+        let Some(count) = self.holds.open.get_mut(&ts) else { return };
+        *count -= 1;
+        if *count == 0 {
+            self.holds.open.remove(&ts);
+            if ts != self.head.ts {
+                self.env.reclaim.ring();
+            }
+        }
+    }
+
+    /// When to reclaim what a commit at `time` superseded. The slack lets one pass serve many.
+    pub fn expiry_of(&self, time: Time) -> Time {
+        let retain = self.env.options.retain;
+        time.plus(retain).plus((retain / 16).min(Duration::from_secs(5)))
+    }
+
+    pub fn lease_head(&mut self) {
+        self.holds.lease(self.head.ts, self.now().plus(TIME_TO_FOLLOW));
+    }
+
+    fn is_purged(&self, ts: Ts) -> Result<bool> {
+        Ok(self.index.purged()?.iter().any(|row| (row.created..row.ts).contains(&ts)))
+    }
+
+    /// Whether commit `ts` can be viewed, whatever the reclaimer has got round to.
+    pub fn is_viewable(&self, ts: Ts) -> Result<bool> {
+        let now = self.now();
+        if ts == self.head.ts || self.holds.keeps(ts, now) || self.index.is_pinned(ts)? {
+            return Ok(true);
+        }
+        let retained = self.index.superseded_at(ts)?;
+        Ok(retained.is_some_and(|time| now < time.plus(self.env.options.retain))
+            && !self.is_purged(ts)?)
+    }
+
+    /// Where a view reads from, if it is still there.
+    pub fn point_of(&self, view: View) -> Result<At> {
+        match view {
+            View::Snapshot { ts, .. } if self.is_viewable(ts)? => Ok(At::Commit(ts)),
+            View::Snapshot { .. } => Err(Error::Stale),
+            View::Dropped { table, ts } => (self.index.dropped(table)?)
+                .filter(|row| row.ts == ts && !row.reclaiming)
+                .filter(|row| !row.purged || row.dropped.before_removal.is_none())
+                .map(|row| row.dropped.before_removal.map_or(At::Live, At::Commit))
+                .ok_or(Error::Stale),
+        }
+    }
+
+    /// Like [`Self::point_of`], for a lookup, which renews the view. Also returns how long a name
+    /// found in it may be cached: never so long that the view could expire meanwhile.
+    pub fn enter(&mut self, view: View) -> Result<(At, Duration)> {
+        let at = self.point_of(view)?;
+        let (now, retain) = (self.now(), self.env.options.retain);
+        let ttl = match view {
+            View::Snapshot { pinned: true, .. } => LONGEST_TTL,
+            View::Snapshot { ts, .. }
+                if self.holds.is_leased(ts, now) || !self.is_purged(ts)? =>
+            {
+                self.holds.lease(ts, now.plus(retain));
+                self.env.reclaim.set(self.expiry_of(now));
+                LONGEST_TTL.min(retain / 2)
+            }
+            View::Snapshot { .. } | View::Dropped { .. } => Duration::ZERO,
+        };
+        Ok((at, ttl))
+    }
+
+    /// The oldest commit that `retain` alone keeps.
+    pub fn oldest_retained(&self) -> Result<Ts> {
+        let since = self.now().minus(self.env.options.retain);
+        Ok(self.index.commit_by_time(since)?.map_or(Ts::ZERO, |commit| commit.ts))
+    }
+}

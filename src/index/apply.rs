@@ -1,0 +1,128 @@
+//! Checks a change set against the live rows, and applies it.
+
+use rusqlite::params;
+
+use super::{At, Index, Key};
+use crate::error::{Error, Result};
+use crate::model::{Change, ChangeSet, Id, Link, Record, Time, Ts, Xattrs, encode};
+
+impl Index {
+    /// Makes `set` commit `ts`. The caller's transaction undoes it if a check fails.
+    pub fn apply(&self, ts: Ts, set: &ChangeSet) -> Result<()> {
+        for change in &set.changes {
+            self.apply_change(ts, set.time, change)?;
+        }
+        self.run(
+            "INSERT INTO commits (ts, time, change_set) VALUES (?1, ?2, ?3)",
+            params![ts, set.time, encode(set)?],
+        )?;
+        Ok(())
+    }
+
+    fn apply_change(&self, ts: Ts, time: Time, change: &Change) -> Result<()> {
+        let live = self.tree(At::Live);
+        match change {
+            Change::Entry { link, was, now } => {
+                expect(live.entry(link.parent, &link.name)? == *was, change)?;
+                if was.is_some() {
+                    self.end_entry(link, ts)?;
+                }
+                now.map_or(Ok(()), |child| self.begin_entry(link, child, ts))
+            }
+            Change::Record { id, was, now } => {
+                let old = live.record(*id)?;
+                expect(old.as_ref().map(|row| row.created) == *was, change)?;
+                if let Some(old) = old {
+                    self.end_record(*id, &old.value, ts)?;
+                }
+                match now {
+                    Some(record) => self.begin_record(*id, record, ts),
+                    None => self.end_row(Key::Xattrs(*id), ts).map(drop),
+                }
+            }
+            Change::Xattrs { id, now } => self.replace_xattrs(*id, now, ts),
+            Change::Touch { id, time, subdirectories } => {
+                let mut record = live.require(*id)?.value;
+                record.touch(*time, *subdirectories);
+                self.end_row(Key::Record(*id), ts)?;
+                self.begin_row(Key::Record(*id), &encode(&record)?, ts)
+            }
+            Change::Blob { id, home } => self.add_blob(*id, *home),
+            Change::Dropped { id, now: Some(dropped) } => self.add_dropped(*id, ts, time, dropped),
+            Change::Dropped { id, now: None } => self.remove_dropped(*id),
+        }
+    }
+
+    fn begin_entry(&self, link: &Link, child: Id, ts: Ts) -> Result<()> {
+        self.run(
+            "INSERT INTO entries VALUES (?1, ?2, ?3, ?4)",
+            params![link.parent, link.name, ts, child],
+        )?;
+        Ok(())
+    }
+
+    /// Moves a live entry to the past, unless no commit before `ts` showed it.
+    pub fn end_entry(&self, link: &Link, ts: Ts) -> Result<()> {
+        self.run(
+            "INSERT INTO past_entries SELECT parent, name, created, ?3, child FROM entries
+             WHERE parent = ?1 AND name = ?2 AND created < ?3",
+            params![link.parent, link.name, ts],
+        )?;
+        self.run(
+            "DELETE FROM entries WHERE parent = ?1 AND name = ?2",
+            params![link.parent, link.name],
+        )?;
+        Ok(())
+    }
+
+    fn begin_record(&self, id: Id, record: &Record, ts: Ts) -> Result<()> {
+        self.begin_row(Key::Record(id), &encode(record)?, ts)?;
+        self.use_blobs(record.extents(), id)?;
+        record.object().map_or(Ok(()), |object| self.add_object(id, object.uuid, ts))
+    }
+
+    fn end_record(&self, id: Id, record: &Record, ts: Ts) -> Result<()> {
+        if self.end_row(Key::Record(id), ts)? {
+            return Ok(());
+        }
+        self.release_blobs(record.extents())
+    }
+
+    /// Ends a file outside any commit: as of `ts`, or of the end of its last name if that is later.
+    pub fn retire(&self, id: Id, record: &Record, ts: Ts) -> Result<()> {
+        let sql = "SELECT max(deleted) FROM past_entries WHERE child = ?1";
+        let ts = self.value::<Option<Ts>>(sql, [id])?.map_or(ts, |last| last.max(ts));
+        self.end_row(Key::Xattrs(id), ts)?;
+        self.end_record(id, record, ts)
+    }
+
+    fn replace_xattrs(&self, id: Id, xattrs: &Xattrs, ts: Ts) -> Result<()> {
+        self.end_row(Key::Xattrs(id), ts)?;
+        if xattrs.is_empty() {
+            return Ok(());
+        }
+        self.begin_row(Key::Xattrs(id), &encode(xattrs)?, ts)
+    }
+
+    fn begin_row(&self, key: Key, body: &[u8], ts: Ts) -> Result<()> {
+        self.run("INSERT INTO records VALUES (?1, ?2, ?3)", params![key, ts, body]).map(drop)
+    }
+
+    /// Removes a live row, and says whether it went on into the past.
+    fn end_row(&self, key: Key, ts: Ts) -> Result<bool> {
+        let kept = self.run(
+            "INSERT INTO past_records SELECT key, created, ?2, body FROM records
+             WHERE key = ?1 AND created < ?2",
+            params![key, ts],
+        )?;
+        self.run("DELETE FROM records WHERE key = ?1", [key])?;
+        Ok(kept > 0)
+    }
+}
+
+fn expect(holds: bool, change: &Change) -> Result<()> {
+    if holds {
+        return Ok(());
+    }
+    Err(Error::Index(format!("a change does not fit the catalog: {change:?}")))
+}

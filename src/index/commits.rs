@@ -1,0 +1,119 @@
+//! The commits that can still be viewed, and the pins that name some of them.
+
+use rusqlite::{Row, params};
+
+use super::{Index, decoded};
+use crate::error::{Error, Result};
+use crate::model::{ChangeSet, Time, Ts};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Commit {
+    pub ts: Ts,
+    pub time: Time,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Pin {
+    pub name: Vec<u8>,
+    pub ts: Ts,
+    pub time: Time,
+    pub uid: u32,
+}
+
+fn commit(row: &Row) -> Result<Commit> {
+    Ok(Commit { ts: row.get(0)?, time: row.get(1)? })
+}
+
+fn pin(row: &Row) -> Result<Pin> {
+    Ok(Pin { name: row.get(0)?, ts: row.get(1)?, time: row.get(2)?, uid: row.get(3)? })
+}
+
+impl Index {
+    pub fn newest_commit(&self) -> Result<Commit> {
+        self.first("SELECT ts, time FROM commits ORDER BY ts DESC LIMIT 1", [], commit)?
+            .ok_or_else(|| Error::Damaged("the index holds no commit".to_owned()))
+    }
+
+    /// The oldest kept commit that is `ts` or later.
+    pub fn commit_from(&self, ts: Ts) -> Result<Option<Commit>> {
+        self.first("SELECT ts, time FROM commits WHERE ts >= ?1 ORDER BY ts LIMIT 1", [ts], commit)
+    }
+
+    pub fn commit(&self, ts: Ts) -> Result<Option<Commit>> {
+        Ok(self.commit_from(ts)?.filter(|commit| commit.ts == ts))
+    }
+
+    /// The newest kept commit at or before `time`.
+    pub fn commit_by_time(&self, time: Time) -> Result<Option<Commit>> {
+        // Times rise with `ts`, so a binary search spares every commit a second index.
+        let (mut low, mut high) = (Ts::ZERO, self.newest_commit()?.ts.next());
+        let mut found = None;
+        while low < high {
+            let middle = Ts(u64::midpoint(low.0, high.0));
+            match self.commit_from(middle)? {
+                Some(commit) if commit.time <= time => {
+                    low = commit.ts.next();
+                    found = Some(commit);
+                }
+                _ => high = middle,
+            }
+        }
+        Ok(found)
+    }
+
+    /// When the kept commit `ts` stopped being the newest.
+    pub fn superseded_at(&self, ts: Ts) -> Result<Option<Time>> {
+        let sql = "SELECT coalesce(until,
+                       (SELECT time FROM commits WHERE ts > ?1 ORDER BY ts LIMIT 1))
+                   FROM commits WHERE ts = ?1";
+        Ok(self.maybe::<Option<Time>>(sql, [ts])?.flatten())
+    }
+
+    pub fn each_commit(&self, mut visit: impl FnMut(Ts, ChangeSet) -> Result<()>) -> Result<()> {
+        self.each("SELECT ts, change_set FROM commits ORDER BY ts", [], |row| {
+            visit(row.get(0)?, decoded(row, 1)?)
+        })
+    }
+
+    /// Up to `limit` commits in `from..to` that neither a pin nor a possible UNDROP needs.
+    pub fn unpinned_commits(&self, from: Ts, to: Ts, limit: u32) -> Result<Vec<Commit>> {
+        self.all(
+            "SELECT ts, time FROM commits WHERE ts >= ?1 AND ts < ?2
+                 AND NOT EXISTS (SELECT 1 FROM pins WHERE pins.ts = commits.ts)
+                 AND NOT EXISTS (SELECT 1 FROM dropped WHERE before_removal = commits.ts)
+             ORDER BY ts LIMIT ?3",
+            params![from, to, limit],
+            commit,
+        )
+    }
+
+    pub fn expire_commit(&self, commit: Commit) -> Result<()> {
+        self.run(
+            "UPDATE commits SET until = ?2
+             WHERE ts = (SELECT max(ts) FROM commits WHERE ts < ?1) AND until IS NULL",
+            params![commit.ts, commit.time],
+        )?;
+        self.run("DELETE FROM commits WHERE ts = ?1", [commit.ts]).map(drop)
+    }
+
+    pub fn pin(&self, name: &[u8]) -> Result<Option<Pin>> {
+        self.first("SELECT name, ts, time, uid FROM pins WHERE name = ?1", [name], pin)
+    }
+
+    pub fn pins(&self) -> Result<Vec<Pin>> {
+        self.all("SELECT name, ts, time, uid FROM pins ORDER BY name", [], pin)
+    }
+
+    pub fn is_pinned(&self, ts: Ts) -> Result<bool> {
+        self.value("SELECT EXISTS (SELECT 1 FROM pins WHERE ts = ?1)", [ts])
+    }
+
+    pub fn add_pin(&self, pin: &Pin) -> Result<()> {
+        let values = params![pin.name, pin.ts, pin.time, pin.uid];
+        self.run("INSERT INTO pins VALUES (?1, ?2, ?3, ?4)", values).map(drop)
+    }
+
+    pub fn remove_pin(&self, name: &[u8]) -> Result<()> {
+        self.run("DELETE FROM pins WHERE name = ?1", [name]).map(drop)
+    }
+}

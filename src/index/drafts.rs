@@ -1,0 +1,56 @@
+//! Open drafts, kept for recovery, and the unfinished files that dead writers left.
+
+use rusqlite::params;
+
+use super::{Index, decoded};
+use crate::error::Result;
+use crate::model::{Id, SavedDraft, Time, Unfinished, encode};
+
+impl Index {
+    pub fn save_draft(&self, draft: &SavedDraft) -> Result<()> {
+        let values = params![draft.version, encode(draft)?];
+        self.run("INSERT OR REPLACE INTO drafts VALUES (?1, ?2)", values).map(drop)
+    }
+
+    pub fn forget_draft(&self, version: Id) -> Result<()> {
+        self.run("DELETE FROM drafts WHERE id = ?1", [version]).map(drop)
+    }
+
+    pub fn saved_drafts(&self) -> Result<Vec<SavedDraft>> {
+        self.all("SELECT body FROM drafts ORDER BY id", [], |row| decoded(row, 0))
+    }
+
+    pub fn add_unfinished(&self, file: &Unfinished) -> Result<()> {
+        let values = params![file.id, file.time, encode(file)?];
+        self.run("INSERT INTO unfinished VALUES (?1, ?2, ?3)", values)?;
+        self.use_blobs(file.record.extents(), file.id)
+    }
+
+    pub fn remove_unfinished(&self, file: &Unfinished) -> Result<()> {
+        if self.run("DELETE FROM unfinished WHERE id = ?1", [file.id])? == 0 {
+            return Ok(());
+        }
+        self.release_blobs(file.record.extents())
+    }
+
+    pub fn unfinished(&self, id: Id) -> Result<Option<Unfinished>> {
+        self.first("SELECT body FROM unfinished WHERE id = ?1", [id], |row| decoded(row, 0))
+    }
+
+    pub fn all_unfinished(&self) -> Result<Vec<Unfinished>> {
+        self.unfinished_until(Time(i128::MAX))
+    }
+
+    pub fn unfinished_until(&self, time: Time) -> Result<Vec<Unfinished>> {
+        let sql = "SELECT body FROM unfinished WHERE time <= ?1 ORDER BY id";
+        self.all(sql, [time], |row| decoded(row, 0))
+    }
+
+    pub fn oldest_unfinished(&self) -> Result<Option<Time>> {
+        self.value("SELECT min(time) FROM unfinished", [])
+    }
+
+    pub fn unfinished_count(&self) -> Result<u64> {
+        self.count("SELECT count(*) FROM unfinished")
+    }
+}

@@ -1,0 +1,123 @@
+//! Databases and tables by UUID, and those of them that have been dropped.
+
+use rusqlite::{Row, params};
+use uuid::Uuid;
+
+use super::{Index, decoded};
+use crate::error::Result;
+use crate::model::{Dropped, Id, Time, Ts, encode};
+
+#[derive(Clone, Debug)]
+pub(crate) struct DroppedRow {
+    pub id: Id,
+    /// Commits in `created..ts` may show it.
+    pub created: Ts,
+    pub ts: Ts,
+    pub time: Time,
+    pub purged: bool,
+    /// Its rows have begun to go.
+    pub reclaiming: bool,
+    pub dropped: Dropped,
+}
+
+impl DroppedRow {
+    pub fn can_come_back(&self) -> bool {
+        !self.purged && !self.reclaiming
+    }
+}
+
+macro_rules! select_dropped {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, created, ts, time, purged, reclaiming, body
+             FROM dropped JOIN objects USING (id) ",
+            $rest
+        )
+    };
+}
+
+fn dropped(row: &Row) -> Result<DroppedRow> {
+    Ok(DroppedRow {
+        id: row.get(0)?,
+        created: row.get(1)?,
+        ts: row.get(2)?,
+        time: row.get(3)?,
+        purged: row.get(4)?,
+        reclaiming: row.get(5)?,
+        dropped: decoded(row, 6)?,
+    })
+}
+
+impl Index {
+    pub(super) fn add_object(&self, id: Id, uuid: Uuid, ts: Ts) -> Result<()> {
+        let sql = "INSERT INTO objects VALUES (?1, ?2, ?3) ON CONFLICT (id) DO NOTHING";
+        self.run(sql, params![id, uuid, ts]).map(drop)
+    }
+
+    pub fn object(&self, uuid: Uuid) -> Result<Option<Id>> {
+        self.maybe("SELECT id FROM objects WHERE uuid = ?1", [uuid])
+    }
+
+    pub fn each_object(&self, mut visit: impl FnMut(Id) -> Result<()>) -> Result<()> {
+        self.each("SELECT id FROM objects", [], |row| visit(row.get(0)?))
+    }
+
+    /// Removes the last trace of a dropped table or database.
+    pub fn forget_object(&self, id: Id) -> Result<()> {
+        self.remove_dropped(id)?;
+        self.run("DELETE FROM objects WHERE id = ?1", [id]).map(drop)
+    }
+
+    pub(super) fn add_dropped(&self, id: Id, ts: Ts, time: Time, what: &Dropped) -> Result<()> {
+        // Only a table is put back from an earlier commit, so only a table keeps one.
+        let keeps = what.before_removal.filter(|_| what.table_name.is_some());
+        self.run(
+            "INSERT INTO dropped (id, ts, time, held, before_removal, body)
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6)",
+            params![id, ts, time, what.held, keeps, encode(what)?],
+        )?;
+        Ok(())
+    }
+
+    pub(super) fn remove_dropped(&self, id: Id) -> Result<()> {
+        self.run("DELETE FROM dropped WHERE id = ?1", [id]).map(drop)
+    }
+
+    pub fn dropped(&self, id: Id) -> Result<Option<DroppedRow>> {
+        self.first(select_dropped!("WHERE id = ?1"), [id], dropped)
+    }
+
+    /// Everything dropped, in the order in which it was dropped.
+    pub fn all_dropped(&self) -> Result<Vec<DroppedRow>> {
+        self.all(select_dropped!("ORDER BY ts, id"), [], dropped)
+    }
+
+    pub fn purged(&self) -> Result<Vec<DroppedRow>> {
+        self.all(select_dropped!("WHERE purged"), [], dropped)
+    }
+
+    /// What was purged, or dropped no later than `time` and is not held back.
+    pub fn dropped_due(&self, time: Time) -> Result<Vec<DroppedRow>> {
+        let sql = select_dropped!("WHERE purged OR reclaiming OR (time <= ?1 AND NOT held)");
+        self.all(sql, [time], dropped)
+    }
+
+    /// The time of the first drop after `time`.
+    pub fn next_drop_after(&self, time: Time) -> Result<Option<Time>> {
+        self.value("SELECT min(time) FROM dropped WHERE time > ?1", [time])
+    }
+
+    pub fn dropped_count(&self) -> Result<u64> {
+        self.count("SELECT count(*) FROM dropped")
+    }
+
+    pub fn mark_purged(&self, id: Id) -> Result<()> {
+        self.run("UPDATE dropped SET purged = 1, before_removal = NULL WHERE id = ?1", [id])?;
+        Ok(())
+    }
+
+    pub fn mark_reclaiming(&self, id: Id) -> Result<()> {
+        self.run("UPDATE dropped SET reclaiming = 1, before_removal = NULL WHERE id = ?1", [id])?;
+        Ok(())
+    }
+}

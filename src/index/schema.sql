@@ -1,0 +1,83 @@
+-- The next id that no daemon has leased.
+CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+
+-- A commit can be viewed for as long as its row is here. `until` is the time of the next
+-- commit, and is filled in when that one's row goes.
+CREATE TABLE commits (
+    ts INTEGER PRIMARY KEY,
+    time INTEGER NOT NULL,
+    until INTEGER,
+    change_set BLOB NOT NULL
+);
+
+CREATE TABLE pins (
+    name BLOB PRIMARY KEY,
+    ts INTEGER NOT NULL,
+    time INTEGER NOT NULL,
+    uid INTEGER NOT NULL
+) WITHOUT ROWID;
+CREATE INDEX pins_by_ts ON pins (ts);
+
+-- Live rows are kept apart from past ones, so that history does not slow the live tree.
+CREATE TABLE entries (
+    parent INTEGER NOT NULL,
+    name BLOB NOT NULL,
+    created INTEGER NOT NULL,
+    child INTEGER NOT NULL,
+    PRIMARY KEY (parent, name)
+) WITHOUT ROWID;
+CREATE INDEX entries_by_child ON entries (child);
+
+CREATE TABLE past_entries (
+    parent INTEGER NOT NULL,
+    name BLOB NOT NULL,
+    created INTEGER NOT NULL,
+    deleted INTEGER NOT NULL,
+    child INTEGER NOT NULL,
+    PRIMARY KEY (parent, name, created)
+) WITHOUT ROWID;
+CREATE INDEX past_entries_by_child ON past_entries (child, deleted);
+CREATE INDEX past_entries_by_end ON past_entries (deleted);
+
+-- `key` is twice a file's id for its record, and one more for its extended attributes.
+CREATE TABLE records (key INTEGER PRIMARY KEY, created INTEGER NOT NULL, body BLOB NOT NULL);
+
+CREATE TABLE past_records (
+    key INTEGER NOT NULL,
+    created INTEGER NOT NULL,
+    deleted INTEGER NOT NULL,
+    body BLOB NOT NULL,
+    PRIMARY KEY (key, created)
+) WITHOUT ROWID;
+CREATE INDEX past_records_by_end ON past_records (deleted);
+
+-- A blob has a row from before its file is made until after it is deleted. `refs` counts the
+-- records and unfinished files that use it, and `user` is the file that last began to.
+CREATE TABLE blobs (
+    id INTEGER PRIMARY KEY,
+    home BLOB NOT NULL,
+    refs INTEGER NOT NULL DEFAULT 0,
+    user INTEGER NOT NULL DEFAULT 0,
+    failures INTEGER NOT NULL DEFAULT 0
+);
+CREATE INDEX unused_blobs ON blobs (failures) WHERE refs = 0;
+
+-- Every database and table that still has a store directory.
+CREATE TABLE objects (id INTEGER PRIMARY KEY, uuid BLOB NOT NULL UNIQUE, created INTEGER NOT NULL);
+
+CREATE TABLE dropped (
+    id INTEGER PRIMARY KEY,
+    ts INTEGER NOT NULL,
+    time INTEGER NOT NULL,
+    held INTEGER NOT NULL,
+    before_removal INTEGER,
+    purged INTEGER NOT NULL DEFAULT 0,
+    reclaiming INTEGER NOT NULL DEFAULT 0,
+    body BLOB NOT NULL
+);
+CREATE INDEX dropped_by_undo ON dropped (before_removal) WHERE before_removal IS NOT NULL;
+CREATE INDEX dropped_purged ON dropped (ts) WHERE purged;
+
+CREATE TABLE drafts (id INTEGER PRIMARY KEY, body BLOB NOT NULL);
+
+CREATE TABLE unfinished (id INTEGER PRIMARY KEY, time INTEGER NOT NULL, body BLOB NOT NULL);

@@ -1,0 +1,199 @@
+//! The one reading path: the catalog as a tree, from a point of view.
+
+use std::ops::ControlFlow;
+
+use rusqlite::params;
+use serde::de::DeserializeOwned;
+
+use super::{Index, Key, decoded};
+use crate::error::{Error, Result};
+use crate::model::{Id, Link, Record, Row, Ts, Xattrs};
+
+/// A point of view.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum At {
+    Live,
+    Commit(Ts),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Tree<'a> {
+    index: &'a Index,
+    at: At,
+}
+
+/// One name of a directory, with what it names.
+pub(crate) struct Child {
+    pub name: Vec<u8>,
+    pub id: Id,
+    pub row: Row<Record>,
+}
+
+impl Index {
+    pub fn tree(&self, at: At) -> Tree<'_> {
+        Tree { index: self, at }
+    }
+}
+
+impl<'a> Tree<'a> {
+    const PAGE: u32 = 512;
+
+    pub fn index(self) -> &'a Index {
+        self.index
+    }
+
+    /// The newest commit that this view shows.
+    fn ts(self) -> Ts {
+        match self.at {
+            At::Live => Ts(u64::MAX),
+            At::Commit(ts) => ts,
+        }
+    }
+
+    pub fn entry(self, parent: Id, name: &[u8]) -> Result<Option<Id>> {
+        let live = self.index.maybe(
+            "SELECT child FROM entries WHERE parent = ?1 AND name = ?2 AND created <= ?3",
+            params![parent, name, self.ts()],
+        )?;
+        match self.at {
+            At::Commit(ts) if live.is_none() => self.index.maybe(
+                "SELECT child FROM (
+                     SELECT child, deleted FROM past_entries
+                     WHERE parent = ?1 AND name = ?2 AND created <= ?3
+                     ORDER BY created DESC LIMIT 1
+                 ) WHERE deleted > ?3",
+                params![parent, name, ts],
+            ),
+            _ => Ok(live),
+        }
+    }
+
+    /// The file that has this name, with its record.
+    pub fn child(self, parent: Id, name: &[u8]) -> Result<Option<(Id, Row<Record>)>> {
+        self.entry(parent, name)?.map(|id| Ok((id, self.require(id)?))).transpose()
+    }
+
+    pub fn record(self, id: Id) -> Result<Option<Row<Record>>> {
+        self.row(Key::Record(id))
+    }
+
+    /// The record of a file that the caller was shown earlier.
+    pub fn require(self, id: Id) -> Result<Row<Record>> {
+        self.record(id)?.ok_or(Error::Stale)
+    }
+
+    pub fn xattrs(self, id: Id) -> Result<Xattrs> {
+        Ok(self.row(Key::Xattrs(id))?.map(|row| row.value).unwrap_or_default())
+    }
+
+    fn row<T: DeserializeOwned>(self, key: Key) -> Result<Option<Row<T>>> {
+        let read = |row: &rusqlite::Row| Ok(Row { created: row.get(0)?, value: decoded(row, 1)? });
+        let live = self.index.first(
+            "SELECT created, body FROM records WHERE key = ?1 AND created <= ?2",
+            params![key, self.ts()],
+            read,
+        )?;
+        match self.at {
+            At::Commit(ts) if live.is_none() => self.index.first(
+                "SELECT created, body FROM (
+                     SELECT created, deleted, body FROM past_records
+                     WHERE key = ?1 AND created <= ?2 ORDER BY created DESC LIMIT 1
+                 ) WHERE deleted > ?2",
+                params![key, ts],
+                read,
+            ),
+            _ => Ok(live),
+        }
+    }
+
+    /// Up to `limit` of the names in `parent` that sort after `after`, in order.
+    pub fn entries(self, parent: Id, after: &[u8], limit: u32) -> Result<Vec<(Vec<u8>, Id)>> {
+        // Every change of a directory's names renews its record. While the record that this
+        // view sees is the live one, the past has nothing to add.
+        let unchanged = self.at == At::Live
+            || self.index.value(
+                "SELECT EXISTS (SELECT 1 FROM records WHERE key = ?1 AND created <= ?2)",
+                params![Key::Record(parent), self.ts()],
+            )?;
+        let sql = if unchanged {
+            "SELECT name, child FROM entries WHERE parent = ?1 AND name > ?2 AND created <= ?3
+             ORDER BY name LIMIT ?4"
+        } else {
+            "SELECT name, child FROM entries WHERE parent = ?1 AND name > ?2 AND created <= ?3
+             UNION ALL
+             SELECT name, child FROM past_entries
+             WHERE parent = ?1 AND name > ?2 AND created <= ?3 AND deleted > ?3
+             ORDER BY name LIMIT ?4"
+        };
+        self.index.all(sql, params![parent, after, self.ts(), limit], |row| {
+            Ok((row.get(0)?, row.get(1)?))
+        })
+    }
+
+    /// Like [`Self::entries`], with each file's record.
+    pub fn children(self, parent: Id, after: &[u8], limit: u32) -> Result<Vec<Child>> {
+        let entries = self.entries(parent, after, limit)?.into_iter();
+        entries.map(|(name, id)| Ok(Child { name, id, row: self.require(id)? })).collect()
+    }
+
+    pub fn is_empty(self, directory: Id) -> Result<bool> {
+        Ok(self.entries(directory, b"", 1)?.is_empty())
+    }
+
+    /// Up to `limit` of a file's names.
+    pub fn links(self, id: Id, limit: u32) -> Result<Vec<Link>> {
+        self.index.all(
+            "SELECT parent, name FROM entries WHERE child = ?1 AND created <= ?2
+             UNION ALL
+             SELECT parent, name FROM past_entries
+             WHERE child = ?1 AND deleted > ?2 AND created <= ?2
+             LIMIT ?3",
+            params![id, self.ts(), limit],
+            |row| Ok(Link { parent: row.get(0)?, name: row.get(1)? }),
+        )
+    }
+
+    /// One of a file's names.
+    pub fn link(self, id: Id) -> Result<Option<Link>> {
+        Ok(self.links(id, 1)?.pop())
+    }
+
+    /// Visits what is directly in `parent`, in order, a page at a time.
+    pub fn each_child(self, parent: Id, mut visit: impl FnMut(Child) -> Result<()>) -> Result<()> {
+        let mut after = Vec::new();
+        loop {
+            let page = self.children(parent, &after, Self::PAGE)?;
+            let Some(last) = page.last() else { return Ok(()) };
+            after.clone_from(&last.name);
+            page.into_iter().try_for_each(&mut visit)?;
+        }
+    }
+
+    /// Visits everything under `top`, a directory before what it holds. The visitor is given the
+    /// parent, the path from `top`, and the child.
+    pub fn walk(
+        self,
+        top: Id,
+        mut visit: impl FnMut(Id, &[u8], &Child) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        // Each item is a directory, its path, and the name to go on after.
+        let mut stack = vec![(top, Vec::new(), Vec::new())];
+        while let Some((parent, prefix, after)) = stack.pop() {
+            let page = self.children(parent, &after, Self::PAGE)?;
+            if let Some(last) = page.get(Self::PAGE as usize - 1) {
+                stack.push((parent, prefix.clone(), last.name.clone()));
+            }
+            for child in page {
+                let mut path = [prefix.as_slice(), &child.name].concat();
+                if visit(parent, &path, &child)?.is_break() {
+                    return Ok(());
+                }
+                if child.row.value.is_directory() {
+                    path.push(b'/');
+                    stack.push((child.id, path, Vec::new()));
+                }
+            }
+        }
+        Ok(())
+    }
+}

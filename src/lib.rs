@@ -1,0 +1,55 @@
+//! The engine of atomicfs: a catalog of databases and tables in which every change is a commit
+//! and every recent commit is a snapshot. It knows nothing of FUSE.
+//!
+//! A [`Catalog`] is a tree of [`Node`]s. Directories in the root are databases, directories in
+//! those are tables, and a table holds any tree of files.
+//!
+//! ```
+//! use atomicfs_engine::{Access, Caller, Catalog, Node, Options};
+//!
+//! # let directory = tempfile::tempdir()?;
+//! let catalog = Catalog::open(&directory.path().join("data"), Options::default())?;
+//! let me = Caller::current();
+//! let shop = catalog.create_directory(&me, Node::ROOT, "shop".as_ref(), 0o755)?.node;
+//! let orders = catalog.create_directory(&me, shop, "orders".as_ref(), 0o755)?.node;
+//!
+//! let (_, draft) = catalog.create_file(&me, orders, Some("1.csv".as_ref()), 0o644)?;
+//! draft.write_at(b"1,apple\n", 0)?;
+//! draft.close()?; // The part commits here.
+//!
+//! let before = catalog.ts();
+//! catalog.remove_file(&me, orders, "1.csv".as_ref())?;
+//!
+//! let mut node = Node::ROOT;
+//! for name in [".snapshots", &before.to_string(), "shop", "orders", "1.csv"] {
+//!     node = catalog.lookup(&me, node, name.as_ref())?.node;
+//! }
+//! let mut bytes = [0; 8];
+//! catalog.open_file(&me, node, Access::Read)?.read_at(&mut bytes, 0)?;
+//! assert_eq!(&bytes, b"1,apple\n");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! The engine does not check permission bits: whoever serves it to users does.
+
+mod catalog;
+mod error;
+mod history;
+mod index;
+mod metadata;
+mod model;
+mod parts;
+mod reclaim;
+mod recovery;
+mod report;
+mod store;
+mod sys;
+mod tree;
+
+pub use catalog::{Caller, Catalog, CreateOptions, DropOptions, Options};
+pub use error::{Error, Result};
+pub use history::{check_snapshot_name, parse_duration};
+pub use parts::{Access, Allocation, Backing, Handle};
+pub use report::{Report, Summary};
+pub use tree::{Attr, AttrChange, Entry, Kind, Listing, Node, RenameMode, XattrMode};
+pub use uuid::Uuid;

@@ -1,0 +1,134 @@
+//! Brings the mirror back in line with the index, whatever state it is in.
+//!
+//! A `.sql` file is known by the UUID inside it. One that the index does not explain is reported
+//! and kept, and is moved aside only if its name is needed.
+
+use std::collections::{HashMap, HashSet};
+use std::fs;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use uuid::Uuid;
+
+use super::{DROPPED, LINKS, LIVE, Mirror, dropped_path, files, sql};
+use crate::error::{AtPath, Result};
+use crate::index::Index;
+use crate::store::{self, Store};
+
+/// Returns the files that nothing explains.
+pub(crate) fn reconcile(index: &Index, store: &Store) -> Result<Vec<PathBuf>> {
+    let root = store.root();
+    for directory in [LIVE, DROPPED, LINKS, store::DIRECTORY] {
+        fs::create_dir_all(root.join(directory)).at(directory)?;
+    }
+    let mut wanted = Vec::new();
+    index.each_object(|id| Mirror::of(index, id).map(|mirror| wanted.extend(mirror)))?;
+    let mut directories = vec![PathBuf::from(LIVE), PathBuf::from(DROPPED)];
+    let mut settled = HashSet::new();
+    for row in index.all_dropped()? {
+        if row.dropped.table_name.is_none() {
+            directories.push(store::directory_of(row.dropped.uuid));
+        }
+        if row.reclaiming {
+            settled.insert(root.join(dropped_path(&row.dropped)));
+        }
+    }
+    for mirror in &wanted {
+        store.create_directory(mirror.uuid)?;
+        if mirror.links.is_some() {
+            directories.push(store::directory_of(mirror.uuid));
+        }
+    }
+    let mut found = Vec::new();
+    for directory in directories {
+        found.extend(
+            list(&root.join(directory))?.into_iter().filter(|path| !settled.contains(path)),
+        );
+    }
+    let (sql_files, mut marks): (Vec<_>, Vec<_>) = found.into_iter().partition(|path| {
+        [b".sql".as_slice(), files::TEMPORARY.as_bytes()]
+            .iter()
+            .any(|suffix| path.as_os_str().as_bytes().ends_with(suffix))
+            && !path.is_symlink()
+    });
+    let mut unexplained = mend_sql_files(index, root, &wanted, sql_files)?;
+    for directory in list(&root.join(LINKS))? {
+        marks.extend(list(&directory).unwrap_or_default());
+    }
+    unexplained.extend(mend_marks(root, &wanted, marks)?);
+    Ok(unexplained)
+}
+
+fn list(directory: &Path) -> Result<Vec<PathBuf>> {
+    match fs::read_dir(directory) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        entries => {
+            entries.and_then(|all| all.map(|entry| Ok(entry?.path())).collect()).at(directory)
+        }
+    }
+}
+
+fn mend_sql_files(
+    index: &Index,
+    root: &Path,
+    wanted: &[Mirror],
+    found: Vec<PathBuf>,
+) -> Result<Vec<PathBuf>> {
+    let mut missing: HashMap<PathBuf, &str> =
+        wanted.iter().map(|mirror| (root.join(&mirror.sql_path), mirror.sql.as_str())).collect();
+    let mut unexplained = Vec::new();
+    for path in found {
+        let text = fs::read(&path).at(&path)?;
+        if missing.get(&path).is_some_and(|sql| sql.as_bytes() == text) {
+            missing.remove(&path);
+            continue;
+        }
+        let known = match sql::uuid_of(&text) {
+            Some(uuid) => index.object(uuid)?.is_some(),
+            // A crash can leave a file whose bytes were never written.
+            None => text.is_empty() || path.extension().is_some_and(|end| end == "tmp"),
+        };
+        if known {
+            // The index holds all that it said, so it is written anew where it belongs.
+            files::remove(&path)?;
+        } else if missing.contains_key(&path) || path.extension().is_some_and(|end| end == "tmp") {
+            let aside = path.with_file_name(format!("unexplained.{}", Uuid::new_v4()));
+            files::rename_new(&path, &aside)?;
+            unexplained.push(aside);
+        } else {
+            unexplained.push(path);
+        }
+    }
+    missing.iter().try_for_each(|(path, sql)| files::create(path, sql))?;
+    Ok(unexplained)
+}
+
+fn mend_marks(root: &Path, wanted: &[Mirror], found: Vec<PathBuf>) -> Result<Vec<PathBuf>> {
+    let mut missing: HashMap<PathBuf, Option<&Path>> = (wanted.iter())
+        .flat_map(|mirror| &mirror.marks)
+        .map(|(path, target)| (root.join(path), target.as_deref()))
+        .collect();
+    let mut unexplained = Vec::new();
+    for path in found {
+        let target = fs::read_link(&path).ok();
+        if missing.get(&path) == Some(&target.as_deref()) {
+            missing.remove(&path);
+        } else if target.is_some() || path.extension().is_some_and(|end| end == "detached") {
+            files::remove(&path)?;
+        } else {
+            missing.remove(&path);
+            unexplained.push(path);
+        }
+    }
+    let links: HashSet<_> =
+        wanted.iter().filter_map(|m| Some(root.join(m.links.as_ref()?))).collect();
+    for path in list(&root.join(LINKS))? {
+        if !links.contains(&path) && fs::remove_dir(&path).is_err() {
+            unexplained.push(path);
+        }
+    }
+    links.iter().try_for_each(|path| fs::create_dir_all(path).at(path))?;
+    missing.iter().try_for_each(|(path, target)| files::mark(path, *target))?;
+    Ok(unexplained)
+}

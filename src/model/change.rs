@@ -1,0 +1,86 @@
+//! Change sets: the one form in which the catalog changes.
+//!
+//! A change set names rows by id, says what it expects each to be, and carries its own time and
+//! ids. Applying the same change sets in the same order gives the same index on any host.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::{Id, Link, Record, Time, Ts, Xattrs};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ChangeSet {
+    /// Tells this change set from every other, before it has a `ts`.
+    pub id: Id,
+    pub time: Time,
+    pub author: Author,
+    pub action: Action,
+    pub subject: Subject,
+    pub changes: Vec<Change>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Author {
+    pub uid: u32,
+    pub pid: u32,
+    pub process: String,
+}
+
+/// What the author did, in the author's terms.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Action {
+    Init,
+    Create,
+    Write,
+    Link,
+    Remove,
+    Rename,
+    Exchange,
+    SetAttributes,
+    Alter,
+    Drop,
+    Undrop,
+    Detach,
+    Attach,
+}
+
+/// What the author did it to.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Subject {
+    File(Id),
+    Name(Link),
+    Names(Link, Link),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Change {
+    /// Points a name at another file, or at none.
+    Entry { link: Link, was: Option<Id>, now: Option<Id> },
+    /// Replaces the record that commit `was` created.
+    Record { id: Id, was: Option<Ts>, now: Option<Record> },
+    /// Replaces a file's extended attributes. It always comes with a new record.
+    Xattrs { id: Id, now: Xattrs },
+    /// Notes that a directory's names changed. It expects nothing, so touches never conflict.
+    Touch { id: Id, time: Time, subdirectories: i32 },
+    /// Says in which table's store directory a new blob is.
+    Blob { id: Id, home: Uuid },
+    /// Puts a table or database among the dropped, or takes it out.
+    Dropped { id: Id, now: Option<Dropped> },
+}
+
+/// What UNDROP needs to know about a table or a database.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Dropped {
+    pub uuid: Uuid,
+    pub database: Id,
+    pub database_name: Vec<u8>,
+    /// `None` for a database.
+    pub table_name: Option<Vec<u8>>,
+    pub owner_uid: u32,
+    pub dropper_uid: u32,
+    /// The last commit before the dropping process began to empty it.
+    pub before_removal: Option<Ts>,
+    /// It is larger than `max_drop_bytes`, so only a forced purge deletes it.
+    pub held: bool,
+}

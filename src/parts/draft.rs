@@ -1,0 +1,189 @@
+//! One draft: its bytes, its attributes, its writers and the names that it will commit under.
+
+use std::fs::FileTimes;
+use std::os::unix::fs::MetadataExt;
+use std::time::UNIX_EPOCH;
+
+use parking_lot::{Mutex, MutexGuard};
+use uuid::Uuid;
+
+use super::bytes::Bytes;
+use super::frozen::Frozen;
+use crate::catalog::{Caller, Process};
+use crate::error::Result;
+use crate::model::{Author, Body, Content, Id, Link, Record, SavedDraft, Time, Ts, Xattrs};
+use crate::tree::{AttrChange, Node, Target};
+
+pub(crate) struct Draft {
+    pub file: Id,
+    /// The version that it will be.
+    pub version: Id,
+    /// The version whose inode number it reports. vim refuses to write a file whose number has
+    /// changed between `stat` and `open`.
+    pub shown_as: Id,
+    pub began: Time,
+    inner: Mutex<Inner>,
+}
+
+pub(super) struct Inner {
+    /// The attributes. Its body is not kept up to date.
+    pub record: Record,
+    pub xattrs: Xattrs,
+    pub bytes: Bytes,
+    /// Committed bytes that equal an exposed tail, and that the version can share instead.
+    pub twin: Option<Frozen>,
+    /// The store directory for new blobs.
+    pub home: Uuid,
+    /// Whether the file has a committed version, whose names are then the draft's too.
+    pub rewrite: bool,
+    /// Names that the index does not have yet.
+    pub names: Vec<Link>,
+    /// One for each writing handle.
+    pub writers: Vec<Process>,
+    pub author: Author,
+    pub marks: Marks,
+}
+
+#[derive(Default)]
+pub(super) struct Marks {
+    /// It has a row in the index.
+    pub saved: bool,
+    /// A writer has called `fsync`, so it commits however it ends.
+    pub synced: bool,
+    /// The latest close came from a process that was dying of a signal.
+    pub killed: bool,
+}
+
+impl Draft {
+    pub(super) fn new(file: Id, version: Id, began: Time, inner: Inner) -> Self {
+        Self {
+            file,
+            version,
+            shown_as: inner.record.version(file),
+            began,
+            inner: Mutex::new(inner),
+        }
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, Inner> {
+        self.inner.lock()
+    }
+
+    /// Locks it, and catches up with what the kernel has written.
+    pub(super) fn current(&self) -> Result<MutexGuard<'_, Inner>> {
+        let mut inner = self.lock();
+        inner.catch_up()?;
+        Ok(inner)
+    }
+
+    pub fn node(&self) -> Node {
+        Node(Target::Live { id: self.file, version: self.version, created: Ts::ZERO })
+    }
+
+    pub fn is_written_by(&self, caller: &Caller) -> bool {
+        self.lock().writers.contains(&caller.process)
+    }
+
+    /// The record that it would commit as now, but for the link count.
+    pub fn record(&self) -> Result<Record> {
+        let inner = self.current()?;
+        Ok(inner.record_with(self.version, inner.bytes.view().content()?))
+    }
+
+    pub fn names(&self) -> Vec<Link> {
+        self.lock().names.clone()
+    }
+
+    pub fn author(&self) -> Author {
+        self.lock().author.clone()
+    }
+
+    pub fn xattrs(&self) -> Xattrs {
+        self.lock().xattrs.clone()
+    }
+
+    pub fn change_xattrs(&self, now: Time, change: impl FnOnce(&mut Xattrs)) {
+        let mut inner = self.lock();
+        change(&mut inner.xattrs);
+        inner.record.ctime = now;
+    }
+
+    pub fn set_attr(&self, change: &AttrChange, now: Time) -> Result<()> {
+        let mut inner = self.current()?;
+        if change.mtime.is_some() {
+            inner.watch_for_writes()?;
+        }
+        change.apply(&mut inner.record);
+        inner.record.ctime = now;
+        Ok(())
+    }
+
+    pub(super) fn saved(&self, inner: &Inner) -> SavedDraft {
+        let frozen = Content { extents: inner.bytes.frozen.extents(), blocks: 0 };
+        SavedDraft {
+            file: self.file,
+            version: self.version,
+            record: inner.record_with(self.version, frozen),
+            xattrs: inner.xattrs.clone(),
+            tail: inner.bytes.tail.as_ref().map(|tail| (tail.blob.id, tail.start)),
+            home: inner.home,
+            rewrite: inner.rewrite,
+            names: inner.names.clone(),
+            synced: inner.marks.synced,
+            author: inner.author.clone(),
+        }
+    }
+}
+
+impl Inner {
+    /// A draft that is empty, new and nameless so far.
+    pub fn new(record: Record, home: Uuid, author: Author) -> Self {
+        Self {
+            record,
+            xattrs: Xattrs::new(),
+            bytes: Bytes::default(),
+            twin: None,
+            home,
+            rewrite: false,
+            names: Vec::new(),
+            writers: Vec::new(),
+            author,
+            marks: Marks::default(),
+        }
+    }
+
+    pub fn record_with(&self, version: Id, content: Content) -> Record {
+        Record { body: Body::File { version, content }, ..self.record.clone() }
+    }
+
+    pub fn modified(&mut self, now: Time) {
+        (self.record.mtime, self.record.ctime) = (now, now);
+        self.twin = None;
+    }
+
+    fn catch_up(&mut self) -> Result<()> {
+        let Some(tail) = &mut self.bytes.tail else { return Ok(()) };
+        let Some(seen) = tail.exposed else { return Ok(()) };
+        let metadata = tail.blob.file.metadata()?;
+        let mtime = Time::from_parts(metadata.mtime(), metadata.mtime_nsec());
+        if (mtime, metadata.len()) != (seen, tail.len) {
+            (tail.exposed, tail.len) = (Some(mtime), metadata.len());
+            // The kernel's clock is coarser than ours, and must not take the time backwards.
+            let set_by_hand = seen == Time::EPOCH;
+            self.record.mtime = if set_by_hand { mtime } else { mtime.max(self.record.mtime) };
+            self.record.ctime = mtime.max(self.record.ctime);
+            self.twin = None;
+        }
+        Ok(())
+    }
+
+    /// Makes sure that the next write by the kernel is noticed, even within the same clock tick,
+    /// by giving the blob a modification time that no write can.
+    pub fn watch_for_writes(&mut self) -> Result<()> {
+        if let Some(tail) = self.bytes.tail.as_mut().filter(|tail| tail.exposed.is_some()) {
+            tail.blob.file.set_times(FileTimes::new().set_modified(UNIX_EPOCH))?;
+            tail.exposed = Some(Time::EPOCH);
+        }
+        Ok(())
+    }
+}

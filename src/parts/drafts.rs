@@ -1,0 +1,178 @@
+//! All open drafts, by file and by the names that they have not committed yet.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::draft::{Draft, Inner};
+use crate::catalog::{Process, State};
+use crate::error::Result;
+use crate::model::{Id, Link, Time};
+use crate::tree::{Entry, Slot, path_of, path_to};
+
+/// How long after creating an empty file a process has "just" created it, and how many such
+/// files are remembered.
+const JUST_NOW: Duration = Duration::from_secs(60);
+const MAX_JUST_CREATED: usize = 1024;
+
+#[derive(Default)]
+pub(crate) struct Drafts {
+    by_file: HashMap<Id, Arc<Draft>>,
+    by_directory: HashMap<Id, Names>,
+    /// Closed by all of their writers, but still mapped for writing.
+    pub(super) lingering: Vec<Arc<Draft>>,
+    /// Drafts that could be neither committed nor set aside. They stay here, with their blobs
+    /// open, for the next start to recover.
+    pub(super) stranded: Vec<Arc<Draft>>,
+    just_created: VecDeque<(Id, Process, Time)>,
+}
+
+struct Names {
+    drafts: HashMap<Vec<u8>, Arc<Draft>>,
+    last: Time,
+}
+
+impl Drafts {
+    pub fn of(&self, file: Id) -> Option<&Arc<Draft>> {
+        self.by_file.get(&file)
+    }
+
+    pub fn all(&self) -> impl ExactSizeIterator<Item = &Arc<Draft>> {
+        self.by_file.values()
+    }
+
+    pub fn named(&self, directory: Id, name: &[u8]) -> Option<&Arc<Draft>> {
+        self.by_directory.get(&directory)?.drafts.get(name)
+    }
+
+    /// When a draft last took a name in `directory`, if any has one there.
+    pub fn last_named_in(&self, directory: Id) -> Option<Time> {
+        self.by_directory.get(&directory).map(|names| names.last)
+    }
+
+    pub fn any_named(&self) -> bool {
+        !self.by_directory.is_empty()
+    }
+
+    pub fn any_lingering(&self) -> bool {
+        !self.lingering.is_empty()
+    }
+
+    pub(super) fn insert(&mut self, draft: &Arc<Draft>) {
+        self.by_file.insert(draft.file, Arc::clone(draft));
+    }
+
+    pub(super) fn remove(&mut self, draft: &Draft, inner: &Inner) {
+        self.by_file.remove(&draft.file);
+        inner.names.iter().for_each(|link| self.forget_name(link));
+    }
+
+    pub(super) fn add_name(
+        &mut self,
+        draft: &Arc<Draft>,
+        inner: &mut Inner,
+        link: Link,
+        now: Time,
+    ) {
+        let names = self
+            .by_directory
+            .entry(link.parent)
+            .or_insert_with(|| Names { drafts: HashMap::new(), last: now });
+        names.drafts.insert(link.name.clone(), Arc::clone(draft));
+        names.last = now;
+        inner.names.push(link);
+        inner.record.ctime = now;
+    }
+
+    fn forget_name(&mut self, link: &Link) {
+        if let Some(names) = self.by_directory.get_mut(&link.parent) {
+            names.drafts.remove(&link.name);
+            if names.drafts.is_empty() {
+                self.by_directory.remove(&link.parent);
+            }
+        }
+    }
+
+    pub(super) fn note_created_empty(&mut self, version: Id, process: Process, now: Time) {
+        if self.just_created.len() == MAX_JUST_CREATED {
+            self.just_created.pop_front();
+        }
+        self.just_created.push_back((version, process, now));
+    }
+
+    pub(super) fn just_created(&self, version: Id, by: Process, now: Time) -> bool {
+        (self.just_created.iter().rev())
+            .take_while(|(.., time)| now < time.plus(JUST_NOW))
+            .any(|&(id, process, _)| (id, process) == (version, by))
+    }
+}
+
+impl State {
+    pub fn draft_entry(&self, draft: &Draft) -> Result<Entry> {
+        let mut entry = Entry::new(draft.node(), &draft.record()?).uncached();
+        let (rewrite, names) = {
+            let inner = draft.lock();
+            (inner.rewrite, u32::try_from(inner.names.len()).unwrap_or(u32::MAX))
+        };
+        let committed = if rewrite { self.live().record(draft.file)? } else { None };
+        entry.attr.nlink = committed.map_or(0, |row| row.value.nlink).saturating_add(names);
+        entry.attr.ino = draft.shown_as.0;
+        Ok(Entry { is_draft: true, ..entry })
+    }
+
+    /// Where a draft will appear, if anywhere.
+    pub fn draft_path(&self, file: Id, names: &[Link]) -> Result<Option<Vec<u8>>> {
+        match names.first() {
+            Some(link) => path_to(self.live(), link),
+            None => path_of(self.live(), file),
+        }
+    }
+
+    pub fn name_draft(&mut self, draft: &Arc<Draft>, link: Link) {
+        let now = self.now();
+        self.drafts.add_name(draft, &mut draft.lock(), link, now);
+        self.save_or_warn(draft);
+    }
+
+    /// Takes each slot's name from its draft, if it has one, and gives it the new name, if any.
+    pub fn rename_drafts(&mut self, moves: &[(&Slot, Option<&Link>)]) {
+        let moves =
+            moves.iter().filter_map(|(slot, to)| Some((slot.draft.as_ref()?, &slot.link, *to)));
+        let now = self.now();
+        for (draft, from, _) in moves.clone() {
+            self.drafts.forget_name(from);
+            let mut inner = draft.lock();
+            inner.names.retain(|name| name != from);
+            inner.record.ctime = now;
+        }
+        for (draft, _, to) in moves {
+            match to {
+                Some(link) => self.name_draft(draft, link.clone()),
+                None => self.save_or_warn(draft),
+            }
+        }
+    }
+
+    /// Writes down what recovery needs to end the draft.
+    pub(super) fn save(&mut self, draft: &Draft, inner: &mut Inner) -> Result<()> {
+        self.write(|index| index.save_draft(&draft.saved(inner)))?;
+        inner.marks.saved = true;
+        Ok(())
+    }
+
+    /// For changes that have already been made: the worst that a failure does is that recovery
+    /// finds the draft as it was just before.
+    fn save_or_warn(&mut self, draft: &Draft) {
+        if let Err(error) = self.save(draft, &mut draft.lock()) {
+            tracing::warn!(%error, "a draft's new state could not be saved");
+        }
+    }
+
+    /// Attributes matter to recovery only if it will commit the draft.
+    pub fn save_if_synced(&mut self, draft: &Draft) {
+        let synced = draft.lock().marks.synced;
+        if synced {
+            self.save_or_warn(draft);
+        }
+    }
+}

@@ -1,0 +1,271 @@
+//! How a draft ends: as a commit, as an unfinished file, or as nothing.
+
+use std::collections::HashMap;
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::bytes::{Bytes, Tail};
+use super::draft::{Draft, Inner};
+use crate::catalog::{Edit, Named, Process, State};
+use crate::error::{Error, Result};
+use crate::model::{Action, Content, Id, Record, Row, SavedDraft, Subject, Time};
+use crate::sys;
+use crate::tree::Node;
+
+/// How many outdated nodes are kept for a caller that never collects them.
+const MAX_OUTDATED: usize = 1 << 16;
+/// How often a draft that is only mapped is looked at when no request comes.
+pub(crate) const LINGER_CHECK: Duration = Duration::from_millis(250);
+
+/// Whether the kernel can still write to the draft: under passthrough, a mapping outlives the
+/// close of its file.
+fn is_still_written(inner: &mut Inner) -> bool {
+    inner.bytes.tail.as_mut().filter(|tail| tail.exposed.is_some()).is_some_and(|tail| {
+        tail.close_writer();
+        sys::has_writers(&tail.blob.file).unwrap_or(false)
+    })
+}
+
+impl State {
+    /// One writer closes. `killed` is `None` if its close says nothing about that.
+    pub(super) fn leave(
+        &mut self,
+        draft: Arc<Draft>,
+        process: Process,
+        killed: Option<bool>,
+    ) -> Result<()> {
+        let mut inner = draft.lock();
+        inner.marks.killed = killed.unwrap_or(inner.marks.killed);
+        if inner.writers.len() > 1 {
+            let at = inner.writers.iter().position(|writer| *writer == process);
+            inner.writers.swap_remove(at.unwrap_or(0));
+            return Ok(());
+        }
+        let lingers = is_still_written(&mut inner);
+        drop(inner);
+        if !lingers {
+            return self.end_draft(&draft);
+        }
+        self.drafts.lingering.push(draft);
+        self.env.reclaim.set(self.now().plus(LINGER_CHECK));
+        Ok(())
+    }
+
+    /// Runs before every operation, so that whatever follows a `munmap` sees its commit.
+    pub fn end_lingering_drafts(&mut self) {
+        if !self.drafts.any_lingering() {
+            return;
+        }
+        let lingering = &mut self.drafts.lingering;
+        let done: Vec<_> =
+            lingering.extract_if(.., |draft| !is_still_written(&mut draft.lock())).collect();
+        for draft in done {
+            // A failure has been recorded with the draft's path.
+            let _ = self.end_draft(&draft);
+            self.env.reclaim.ring();
+        }
+    }
+
+    pub fn note_outdated(&mut self, node: Node) {
+        if self.outdated.len() < MAX_OUTDATED {
+            self.outdated.push(node);
+        }
+    }
+
+    fn end_draft(&mut self, draft: &Arc<Draft>) -> Result<()> {
+        let mut inner = draft.current().unwrap_or_else(|_| draft.lock());
+        self.drafts.remove(draft, &inner);
+        for link in &inner.names {
+            self.note_outdated(Node::directory(link.parent));
+        }
+        let bytes = inner.twin.take().unwrap_or_else(|| inner.bytes.view());
+        let tail = inner.bytes.tail.as_ref().map(|tail| tail.blob.id);
+        let tail_is_used = bytes.pieces.iter().any(|piece| Some(piece.blob.id) == tail);
+        let result = bytes.content().and_then(|content| {
+            if let Some(record) = self.handles.record_mut(draft.version.0) {
+                *record = inner.record_with(draft.version, content.clone());
+            }
+            self.conclude(draft, &inner, content, tail.filter(|_| tail_is_used))
+        });
+        // Readers of the draft go on with its last bytes.
+        let old = std::mem::replace(&mut inner.bytes, Bytes { frozen: bytes, tail: None });
+        match result {
+            Ok(outcome) => {
+                if !matches!(outcome, Outcome::Committed) || (tail.is_some() && !tail_is_used) {
+                    self.env.reclaim.ring();
+                }
+                match outcome {
+                    Outcome::Committed | Outcome::SetAside(None) => Ok(()),
+                    Outcome::SetAside(Some(error)) => Err(error),
+                    Outcome::Nothing => old.tail.map_or(Ok(()), Tail::undo),
+                }
+            }
+            Err(error) => {
+                let path = self.draft_path(draft.file, &inner.names).unwrap_or_default();
+                let reason = format!("{error}; the bytes are kept for the next mount to recover");
+                self.refuse(inner.author.clone(), "close", path, error.errno(), reason);
+                inner.bytes = old;
+                self.drafts.stranded.push(Arc::clone(draft));
+                Err(error)
+            }
+        }
+    }
+
+    fn conclude(
+        &mut self,
+        draft: &Draft,
+        inner: &Inner,
+        content: Content,
+        tail: Option<Id>,
+    ) -> Result<Outcome> {
+        let current = if inner.rewrite { self.live().record(draft.file)? } else { None };
+        let new_bytes = current.as_ref().is_none_or(|row| row.value.extents() != content.extents);
+        let record = inner.record_with(draft.version, content);
+        let gave_up = inner.marks.killed && !inner.marks.synced;
+        let is_news = match &current {
+            _ if gave_up && !new_bytes => false,
+            _ if !inner.names.is_empty() => true,
+            Some(row) => {
+                new_bytes
+                    || !same_attrs(&row.value, &record)
+                    || self.live().xattrs(draft.file)? != inner.xattrs
+            }
+            None => false,
+        };
+        if !is_news {
+            if inner.marks.saved {
+                self.write(|index| index.forget_draft(draft.version))?;
+            }
+            return Ok(Outcome::Nothing);
+        }
+        let blob = tail.map(|id| Ok::<_, Error>((id, self.note_unsynced(id)?))).transpose()?;
+        let mut failure = None;
+        if !gave_up {
+            let committed =
+                self.publication(draft, inner, &record, current, new_bytes).and_then(|mut edit| {
+                    if let Some((id, home)) = blob {
+                        edit.add_blob(id, home);
+                    }
+                    self.commit(inner.author.clone(), edit)
+                });
+            failure = committed.err();
+            if failure.is_none() {
+                if let ([process], true) =
+                    (inner.writers.as_slice(), !inner.rewrite && record.size() == 0)
+                {
+                    self.drafts.note_created_empty(draft.version, *process, self.env.clock.now());
+                }
+                return Ok(Outcome::Committed);
+            }
+        }
+        self.set_aside(draft, inner, record, failure.as_ref())?;
+        Ok(Outcome::SetAside(failure))
+    }
+
+    fn publication(
+        &mut self,
+        draft: &Draft,
+        inner: &Inner,
+        record: &Record,
+        current: Option<Row<Record>>,
+        new_bytes: bool,
+    ) -> Result<Edit> {
+        let action = match (&current, new_bytes) {
+            (None, _) => Action::Create,
+            (Some(_), true) => Action::Write,
+            (Some(_), false) => Action::SetAttributes,
+        };
+        let mut edit = self.edit(action, Subject::File(draft.file));
+        edit.ends_draft = inner.marks.saved.then_some(draft.version);
+        if self.live().xattrs(draft.file)? != inner.xattrs {
+            edit.set_xattrs(draft.file, inner.xattrs.clone());
+        }
+        // Names in one table are links to one file. Each other table gets a file of its own.
+        let mut files = HashMap::new();
+        if let Some(row) = current {
+            if !inner.names.is_empty() {
+                files.extend(
+                    self.tables_of(draft.file)?.into_iter().map(|(table, _)| (table, draft.file)),
+                );
+            }
+            self.note_outdated(Node::live(draft.file, &row));
+            let kept = if new_bytes { record.body.clone() } else { row.value.body.clone() };
+            let new = Record { body: kept, nlink: row.value.nlink, ..record.clone() };
+            edit.update(draft.file, row, |old| {
+                *old = Record { ctime: old.ctime, serial: old.serial, ..new }
+            });
+        } else {
+            edit.create(draft.file, Record { nlink: 0, ..record.clone() });
+        }
+        for link in &inner.names {
+            let table = self.locate(link.parent)?.table.ok_or(Error::OutsideTable)?.0;
+            let replaced = self
+                .live()
+                .child(link.parent, &link.name)?
+                .map(|(id, row)| Named::of(id, &row.value));
+            if replaced.is_some_and(|named| named.is_directory) {
+                return Err(Error::IsADirectory);
+            }
+            let id = if let Some(id) =
+                files.get(&table).copied().or(files.is_empty().then_some(draft.file))
+            {
+                edit.bind(link, replaced, Some(Named::of(id, record)));
+                id
+            } else {
+                self.add_copy(&mut edit, link, replaced, record.clone(), inner.xattrs.clone())?
+            };
+            files.insert(table, id);
+        }
+        Ok(edit)
+    }
+
+    /// Ends a draft that the last daemon left open.
+    pub fn recover_draft(&mut self, saved: SavedDraft) -> Result<()> {
+        let mut inner = Inner::new(saved.record.clone(), saved.home, saved.author);
+        inner.bytes.frozen = self.open_extents(saved.record.extents())?;
+        match saved.tail.map(|(id, start)| (self.open_blob(id), start)) {
+            Some((Ok(mut blob), start)) => {
+                let metadata = blob.file.metadata()?;
+                let mtime = Time::from_parts(metadata.mtime(), metadata.mtime_nsec());
+                if mtime > inner.record.ctime {
+                    inner.modified(mtime);
+                }
+                // A writer that outlived the daemon can still change the blob that it was given.
+                if start == 0 && sys::has_writers(&blob.file).unwrap_or(false) {
+                    let copy = self.new_blob(saved.home, |_, _| Ok(()))?;
+                    std::io::copy(
+                        &mut std::io::Read::take(&blob.file, metadata.len()),
+                        &mut copy.writer()?,
+                    )?;
+                    blob = copy;
+                }
+                let mut tail =
+                    Tail::new(Arc::clone(&blob), blob.file.metadata()?.len().saturating_sub(start));
+                tail.start = start;
+                inner.bytes.tail = Some(tail);
+            }
+            // The daemon died between saving the draft and making its blob.
+            Some((Err(Error::Damaged(_)), _)) if !saved.synced => {}
+            Some((Err(error), _)) => return Err(error),
+            None => {}
+        }
+        (inner.xattrs, inner.rewrite, inner.names) = (saved.xattrs, saved.rewrite, saved.names);
+        (inner.marks.saved, inner.marks.synced, inner.marks.killed) = (true, saved.synced, true);
+        self.end_draft(&Arc::new(Draft::new(saved.file, saved.version, self.now(), inner)))
+    }
+}
+
+enum Outcome {
+    Committed,
+    /// It is in `.unfinished`: because of its writer, or because the commit failed.
+    SetAside(Option<Error>),
+    /// It changed nothing, or has no name.
+    Nothing,
+}
+
+fn same_attrs(one: &Record, other: &Record) -> bool {
+    let attrs =
+        |record: &Record| (record.permissions, record.uid, record.gid, record.atime, record.mtime);
+    attrs(one) == attrs(other)
+}

@@ -1,0 +1,173 @@
+//! An open file: reading it, lending it to the kernel, syncing it and closing it.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+
+use super::draft::Draft;
+use super::frozen::Frozen;
+use super::open::Access;
+use crate::catalog::{Caller, Shared};
+use crate::error::{Error, Result};
+use crate::model::Time;
+use crate::store::Exposure;
+use crate::tree::Node;
+
+/// An open regular file. It keeps its version and its table from being reclaimed.
+///
+/// A writer calls [`close`](Self::close) when it has finished. Dropping a writing handle instead
+/// counts as dying: if it was the last one, the draft goes to `.unfinished`.
+pub struct Handle {
+    pub(super) shared: Arc<Shared>,
+    pub(super) source: Source,
+    /// `None` once it is closed.
+    key: Option<u64>,
+    node: Node,
+    caller: Caller,
+    access: Access,
+}
+
+pub(super) enum Source {
+    Version(Frozen),
+    Draft(Arc<Draft>),
+}
+
+/// A plain file whose bytes are exactly those of a handle's node, for the kernel to use directly.
+/// Keep it for as long as the kernel does.
+pub struct Backing(Exposure);
+
+impl AsFd for Backing {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.file().as_fd()
+    }
+}
+
+impl Handle {
+    pub(super) fn new(
+        shared: &Arc<Shared>,
+        key: u64,
+        node: Node,
+        source: Source,
+        caller: &Caller,
+        access: Access,
+    ) -> Self {
+        Self {
+            shared: Arc::clone(shared),
+            source,
+            key: Some(key),
+            node,
+            caller: caller.clone(),
+            access,
+        }
+    }
+
+    /// The version or draft that is open.
+    pub fn node(&self) -> Node {
+        self.node
+    }
+
+    pub(super) fn draft(&self) -> Result<&Arc<Draft>> {
+        match &self.source {
+            Source::Draft(draft) if self.access != Access::Read => Ok(draft),
+            _ => Err(Error::NotAWriter),
+        }
+    }
+
+    pub(super) fn with_bytes<T>(&self, work: impl FnOnce(&Frozen) -> Result<T>) -> Result<T> {
+        match &self.source {
+            Source::Version(frozen) => work(frozen),
+            Source::Draft(draft) => {
+                let inner = draft.current()?;
+                work(&inner.bytes.view())
+            }
+        }
+    }
+
+    /// Fills `buffer`, or as much of it as the file has, and returns how much that was.
+    pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
+        self.with_bytes(|bytes| bytes.read_at(buffer, offset))
+    }
+
+    /// Like [`read_at`](Self::read_at), but gives up rather than wait for the disk.
+    pub fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> Option<usize> {
+        self.with_bytes(|bytes| Ok(bytes.read_cached(buffer, offset))).ok()?
+    }
+
+    /// `SEEK_DATA`, or `SEEK_HOLE` if `data` is false.
+    pub fn seek(&self, offset: u64, data: bool) -> Result<u64> {
+        self.with_bytes(|bytes| bytes.seek(offset, data))
+    }
+
+    /// A file that can be read, and for a draft written, in place of this handle. There is none
+    /// for bytes that are only part of a stored file, or are spread over several.
+    pub fn backing(&self) -> Option<Backing> {
+        let draft = match &self.source {
+            Source::Version(frozen) => {
+                let [piece] = frozen.pieces.as_slice() else { return None };
+                return piece.blob.expose(Some(piece.len)).map(Backing);
+            }
+            Source::Draft(draft) => draft,
+        };
+        let mut inner = draft.lock();
+        let is_all_tail = inner.bytes.frozen.pieces.is_empty();
+        let tail = inner.bytes.tail.as_mut().filter(|_| is_all_tail)?;
+        if tail.exposed.is_none() {
+            // Without leases, nothing would tell when the last writable mapping has gone.
+            if self.access == Access::Read || !self.shared.env.store.has_leases(&tail.blob) {
+                return None;
+            }
+            let metadata = tail.blob.file.metadata().ok()?;
+            tail.exposed = Some(Time::from_parts(metadata.mtime(), metadata.mtime_nsec()));
+        }
+        tail.blob.expose(None).map(Backing)
+    }
+
+    /// `fsync`. From here on a draft commits as it stands, even if its writer or the daemon dies.
+    pub fn sync(&self) -> Result<()> {
+        let mut state = self.shared.lock();
+        if let Source::Draft(draft) = &self.source
+            && state.drafts.of(draft.file).is_some_and(|open| Arc::ptr_eq(open, draft))
+        {
+            let mut inner = draft.current()?;
+            inner.marks.synced |= self.access != Access::Read;
+            if let Some(tail) = &inner.bytes.tail {
+                state.note_unsynced(tail.blob.id)?;
+            }
+            state.save(draft, &mut inner)?;
+        }
+        drop(state);
+        self.shared.env.durability.sync()
+    }
+
+    /// Closes it. If it is a draft's last writer, the draft has committed when this returns,
+    /// unless the kernel still has its [`Backing`] open or mapped for writing.
+    pub fn close(mut self) -> Result<()> {
+        self.end(false)
+    }
+
+    fn end(&mut self, killed: bool) -> Result<()> {
+        let Some(key) = self.key.take() else { return Ok(()) };
+        // Let go of the blobs first, so that a reclaimer woken by this close finds them free.
+        let source = std::mem::replace(&mut self.source, Source::Version(Frozen::default()));
+        let mut state = self.shared.lock();
+        let result = match source {
+            Source::Draft(draft) if self.access != Access::Read => {
+                let killed = (self.access != Access::Reserve).then_some(killed);
+                state.leave(draft, self.caller.process, killed)
+            }
+            other => {
+                drop(other);
+                Ok(())
+            }
+        };
+        state.unregister(key);
+        result
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        // A failure has been recorded with the draft's path.
+        let _ = self.end(true);
+    }
+}

@@ -1,0 +1,195 @@
+//! Opening and creating regular files.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use super::bytes::Need;
+use super::draft::{Draft, Inner};
+use super::handle::{Handle, Source};
+use super::handles::Use;
+use crate::catalog::{Caller, Catalog, Named, State};
+use crate::error::{Error, Result};
+use crate::model::{Action, Body, Content, Id, Record, Subject};
+use crate::tree::{Entry, Node, Target, Version};
+
+/// What a file is opened for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Reading this very version, to the end, whatever happens to the file.
+    Read,
+    /// Writing. The handle is on the file's draft, which it begins or joins.
+    Write,
+    /// Writing, after emptying the draft.
+    Truncate,
+    /// Like `Write`, for a moment and on the way to something else: closing the handle says
+    /// nothing about whether the draft's writers finished.
+    Reserve,
+}
+
+impl Catalog {
+    /// Creates a file as a draft. It is reachable by name at once, and is listed when it commits.
+    /// One without a name commits only if [`link`](Self::link) gives it one.
+    pub fn create_file(
+        &self,
+        caller: &Caller,
+        directory: Node,
+        name: Option<&OsStr>,
+        permissions: u16,
+    ) -> Result<(Entry, Handle)> {
+        let mut state = self.lock();
+        let place = state.place(directory)?;
+        let home = place.home()?;
+        let link = name.map(|name| state.free_link(&place, name.as_bytes())).transpose()?;
+        let (id, now) = (state.new_id()?, state.now());
+        let body = Body::File { version: id, content: Content::default() };
+        let record = place.new_record(caller, body, permissions, now);
+        let draft = Arc::new(Draft::new(id, id, now, Inner::new(record, home, caller.author())));
+        {
+            let mut inner = draft.lock();
+            inner.names.extend(link.clone());
+            state.start_tail(&draft, &mut inner, true)?;
+            if let Some(link) = inner.names.pop() {
+                state.drafts.add_name(&draft, &mut inner, link, now);
+            }
+        }
+        state.drafts.insert(&draft);
+        state.note_addition(caller, &place);
+        let handle = self.join(&mut state, caller, Arc::clone(&draft), Access::Write);
+        let entry = state.draft_entry(&draft);
+        drop(state);
+        Ok((entry?, handle))
+    }
+
+    /// Opens a regular file. It copies nothing, and changes nothing that a reader can see.
+    pub fn open_file(&self, caller: &Caller, node: Node, access: Access) -> Result<Handle> {
+        let mut state = self.lock();
+        if access == Access::Read {
+            if let Target::Live { id, version, created } = node.0
+                && let Version::Draft(draft) = state.version(id, version, created)?
+            {
+                return Ok(self.join(&mut state, caller, draft, access));
+            }
+            let record = state.record(node)?;
+            let frozen = state.open_extents(&regular(&record)?.extents)?;
+            let now = state.now();
+            let key = state.handles.open(node, Some(record), Use::Read, caller, now);
+            return Ok(Handle::new(
+                &self.shared,
+                key,
+                node,
+                Source::Version(frozen),
+                caller,
+                access,
+            ));
+        }
+        let Target::Live { id, .. } = node.0 else { return Err(Error::ReadOnly) };
+        let draft = state.draft_for(caller, id)?;
+        let handle = self.join(&mut state, caller, Arc::clone(&draft), access);
+        let ready =
+            if access == Access::Reserve { Ok(()) } else { state.ready(caller, &draft, access) };
+        drop(state);
+        ready.map(|()| handle)
+    }
+
+    fn join(
+        &self,
+        state: &mut State,
+        caller: &Caller,
+        draft: Arc<Draft>,
+        access: Access,
+    ) -> Handle {
+        let mut inner = draft.lock();
+        let mut purpose = Use::Read;
+        if access != Access::Read {
+            purpose = Use::Write;
+            let lingering = &mut state.drafts.lingering;
+            if let Some(at) = lingering.iter().position(|other| Arc::ptr_eq(other, &draft)) {
+                lingering.swap_remove(at);
+                inner.writers.clear();
+            }
+            inner.writers.push(caller.process);
+        }
+        let (node, record) = (draft.node(), inner.record_with(draft.version, Content::default()));
+        drop(inner);
+        let key = state.handles.open(node, Some(record), purpose, caller, state.env.clock.now());
+        Handle::new(&self.shared, key, node, Source::Draft(draft), caller, access)
+    }
+}
+
+fn regular(record: &Record) -> Result<&Content> {
+    match &record.body {
+        Body::File { content, .. } => Ok(content),
+        Body::Directory { .. } => Err(Error::IsADirectory),
+        _ => Err(Error::Invalid("not a regular file")),
+    }
+}
+
+impl State {
+    /// The draft that a writer of `file` joins, begun if need be.
+    fn draft_for(&mut self, caller: &Caller, file: Id) -> Result<Arc<Draft>> {
+        if let Some(draft) = self.drafts.of(file) {
+            return Ok(Arc::clone(draft));
+        }
+        let record = self.live().require(file)?.value;
+        let frozen = self.open_extents(&regular(&record)?.extents)?;
+        let links = self.live().links(file, if self.drafts.any_named() { u32::MAX } else { 1 })?;
+        if let Some(successor) =
+            links.iter().find_map(|link| self.drafts.named(link.parent, &link.name))
+        {
+            return Ok(Arc::clone(successor));
+        }
+        let mut place = self.locate(links.first().ok_or(Error::Stale)?.parent);
+        if record.nlink > 1 && !place.as_ref().is_ok_and(|place| place.is_attached) {
+            let all = self.live().links(file, u32::MAX)?;
+            let mut places = all.iter().filter_map(|link| self.locate(link.parent).ok());
+            place = places.find(|place| place.is_attached).ok_or(Error::Gone);
+        }
+        let home = place
+            .and_then(|place| if place.is_attached { place.home() } else { Err(Error::Gone) })?;
+        let mut inner = Inner::new(record, home, caller.author());
+        (inner.bytes.frozen, inner.xattrs, inner.rewrite) =
+            (frozen, self.live().xattrs(file)?, true);
+        let draft = Arc::new(Draft::new(file, self.new_id()?, self.now(), inner));
+        self.drafts.insert(&draft);
+        Ok(draft)
+    }
+
+    /// Does what opening for writing does to a draft.
+    fn ready(&mut self, caller: &Caller, draft: &Arc<Draft>, access: Access) -> Result<()> {
+        let mut inner = draft.current()?;
+        if inner.rewrite && self.drafts.just_created(draft.shown_as, caller.process, self.now()) {
+            self.withdraw(caller, draft, &mut inner)?;
+        }
+        // An empty draft gets a blob of its own at once, so that the kernel can write to it.
+        let emptied = access == Access::Truncate || inner.bytes.size() == 0;
+        if emptied
+            && (inner.bytes.tail.is_none() || inner.bytes.need_to_resize(0) == Some(Need::Thaw(0)))
+        {
+            self.start_tail(draft, &mut inner, true)?;
+        }
+        if access == Access::Truncate {
+            inner.resize(0, self.now())?;
+        }
+        Ok(())
+    }
+
+    /// Takes an empty file out of the listing, and makes its draft a new one. polars creates its
+    /// output, closes it, and only then opens it to write.
+    fn withdraw(&mut self, caller: &Caller, draft: &Arc<Draft>, inner: &mut Inner) -> Result<()> {
+        let Ok([link]) = <[_; 1]>::try_from(self.live().links(draft.file, 2)?) else {
+            return Ok(());
+        };
+        if self.drafts.named(link.parent, &link.name).is_some() {
+            return Ok(());
+        }
+        let mut edit = self.edit(Action::Remove, Subject::Name(link.clone()));
+        edit.bind(&link, Some(Named { id: draft.file, is_directory: false }), None);
+        let now = edit.now;
+        self.commit(caller.author(), edit)?;
+        self.note_outdated(Node::directory(link.parent));
+        inner.rewrite = false;
+        self.drafts.add_name(draft, inner, link, now);
+        self.save(draft, inner)
+    }
+}

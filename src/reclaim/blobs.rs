@@ -1,0 +1,79 @@
+//! Deletes the blobs that no row uses and no handle has open.
+
+use std::collections::HashSet;
+use std::fs;
+
+use uuid::Uuid;
+
+use super::{BATCH, RETRY, Reclaimer};
+use crate::catalog::State;
+use crate::error::Result;
+use crate::index::BlobRow;
+use crate::model::Id;
+use crate::store;
+
+/// Where one pass is in the queue. Blobs that are open or have failed stay in it.
+#[derive(Default)]
+struct Progress {
+    skipped: u32,
+    failed: HashSet<Id>,
+}
+
+impl Reclaimer {
+    pub(super) fn delete_blobs(&self) -> Result<()> {
+        let env = &self.shared.env;
+        let mut progress = Progress::default();
+        let mut synced = false;
+        while !self.is_stopping()
+            && let Some(free) = self.shared.step(|state| state.next_free_blobs(&mut progress))?
+        {
+            // A power cut must not take the index back to a state that needs these bytes. Only
+            // this thread frees a version's bytes, so once in a pass is enough.
+            if !synced && free.iter().any(|blob| blob.user != Id::NONE) {
+                env.durability.sync()?;
+                synced = true;
+            }
+            for blob in &free {
+                if let Err(error) = env.store.delete(blob.id, blob.home) {
+                    tracing::warn!(%error, "a deletion failed, and goes to the back of the queue");
+                    progress.failed.insert(blob.id);
+                    env.reclaim.set(env.clock.now().plus(RETRY));
+                }
+            }
+            self.shared.step(|state| state.note_deletions(&free, &progress.failed))?;
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    fn next_free_blobs(&mut self, progress: &mut Progress) -> Result<Option<Vec<BlobRow>>> {
+        let mut blobs = self.index.unused_blobs(progress.skipped, BATCH)?;
+        if blobs.is_empty() {
+            return Ok(None);
+        }
+        blobs.retain(|blob| {
+            let stays = self.env.store.is_open(blob.id) || progress.failed.contains(&blob.id);
+            self.handles.awaited |= stays;
+            progress.skipped += u32::from(stays);
+            !stays
+        });
+        Ok(Some(blobs))
+    }
+
+    fn note_deletions(&mut self, blobs: &[BlobRow], failed: &HashSet<Id>) -> Result<()> {
+        if blobs.iter().any(|blob| blob.home.is_nil()) {
+            // This fails for as long as the directory holds anything.
+            let _ = fs::remove_dir(self.env.store.root().join(store::directory_of(Uuid::nil())));
+        }
+        self.write(|index| {
+            blobs.iter().try_for_each(|BlobRow { id, .. }| {
+                if failed.contains(id) {
+                    index.blob_deletion_failed(*id)
+                } else {
+                    index.blob_deleted(*id)
+                }
+            })
+        })
+    }
+}

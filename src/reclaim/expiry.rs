@@ -1,0 +1,55 @@
+//! Expires the commits that are past `retain`, or that show a purged table.
+
+use super::{BATCH, Reclaimer};
+use crate::catalog::State;
+use crate::error::Result;
+use crate::index::Sweep;
+use crate::model::Ts;
+
+impl Reclaimer {
+    pub(super) fn expire_commits(&mut self) -> Result<()> {
+        let (oldest, purged) = self.shared.step(|state| -> Result<_> {
+            let oldest = state.oldest_retained()?;
+            if let Some(next) = state.index.commit_from(oldest.next())? {
+                state.env.reclaim.set(state.expiry_of(next.time));
+            }
+            Ok((oldest, state.index.purged()?))
+        })?;
+        let ranges = purged.iter().map(|row| (row.created, row.ts));
+        for (mut from, to) in ranges.chain([(Ts::ZERO, oldest)]) {
+            while !self.is_stopping()
+                && let Some((sweep, next)) =
+                    self.shared.step(|state| state.expire_some(from, to))?
+            {
+                self.sweeps.extend(sweep);
+                from = next;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    /// Expires a batch of `from..to`. Returns the sweep that it calls for, and where to go on.
+    fn expire_some(&mut self, from: Ts, to: Ts) -> Result<Option<(Option<Sweep>, Ts)>> {
+        let mut commits = self.index.unpinned_commits(from, to, BATCH)?;
+        let Some(next) = commits.last().map(|commit| commit.ts.next()) else { return Ok(None) };
+        let now = self.now();
+        let undoable = self.removals.needed(now, self.env.options.retain);
+        let ends = undoable.iter().map(|(_, until)| *until).chain(self.holds.next_lease_end(now));
+        if let Some(end) = ends.min() {
+            self.env.reclaim.set(end);
+        }
+        commits.retain(|commit| {
+            !self.holds.keeps(commit.ts, now) && !undoable.iter().any(|(ts, _)| *ts == commit.ts)
+        });
+        let (Some(first), Some(last)) = (commits.first(), commits.last()) else {
+            return Ok(Some((None, next)));
+        };
+        self.write(|index| commits.iter().try_for_each(|commit| index.expire_commit(*commit)))?;
+        // A row that only these commits saw was deleted after one of them, and no later than the
+        // next commit that is kept.
+        let kept = self.index.commit_from(last.ts)?.unwrap_or(self.head);
+        Ok(Some((Some(Sweep::new(first.ts.next(), kept.ts)), next)))
+    }
+}

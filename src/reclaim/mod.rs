@@ -1,0 +1,119 @@
+//! The background work that gives space back.
+//!
+//! A pass expires commits, sweeps the rows that no kept commit sees, deletes the blobs that no
+//! row uses, and then finishes dropped tables. It takes the commit lock in short steps only, and
+//! needs no state of its own to go on after a restart. Nothing here is a commit.
+
+mod blobs;
+mod dropped;
+mod expiry;
+mod strays;
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::catalog::{Catalog, Env, Shared};
+use crate::error::Result;
+use crate::index::Sweep;
+use crate::model::{Id, Time, Ts};
+use crate::parts::{KEEP_UNFINISHED, LINGER_CHECK};
+
+/// Rows per step: about a millisecond under the lock.
+const BATCH: u32 = 128;
+/// The least time between passes.
+const PAUSE: Duration = Duration::from_millis(100);
+const RETRY: Duration = Duration::from_secs(2);
+
+pub(crate) struct Reclaimer {
+    shared: Arc<Shared>,
+    sweeps: VecDeque<Sweep>,
+    /// For a dropped table, a handle that was last seen to hold it.
+    blockers: HashMap<Id, u64>,
+    /// What has been said to hold unexplained files.
+    reported: HashSet<std::path::PathBuf>,
+    has_checked_store: bool,
+}
+
+pub(crate) fn run(env: &Env, reclaimer: &Mutex<Reclaimer>) {
+    let mut earliest = Time::EPOCH;
+    while env.reclaim.wait(&env.clock, earliest) {
+        if let Err(error) = reclaimer.lock().pass() {
+            tracing::warn!(%error, "reclaiming failed, and will be tried again");
+            env.reclaim.set(env.clock.now().plus(RETRY));
+        }
+        earliest = env.clock.now().plus(PAUSE);
+    }
+}
+
+impl Catalog {
+    /// Reclaims all that can be reclaimed now, instead of leaving it to the background thread.
+    pub fn reclaim(&self) -> Result<()> {
+        self.reclaimer.lock().pass()
+    }
+}
+
+impl Reclaimer {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        // The last daemon may have stopped between expiring commits and sweeping their rows.
+        let sweeps = [Sweep::new(Ts::ZERO, Ts(u64::MAX))].into();
+        Self {
+            shared,
+            sweeps,
+            blockers: HashMap::new(),
+            reported: HashSet::new(),
+            has_checked_store: false,
+        }
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.shared.env.reclaim.is_stopped()
+    }
+
+    fn pass(&mut self) -> Result<()> {
+        self.expire_unfinished()?;
+        let due = self.retire_dropped()?;
+        self.expire_commits()?;
+        self.sweep()?;
+        self.delete_blobs()?;
+        self.finish_dropped(&due)?;
+        if !std::mem::replace(&mut self.has_checked_store, true) {
+            self.report_strays()?;
+        }
+        self.shared.step(|state| {
+            if state.drafts.any_lingering() {
+                state.env.reclaim.set(state.now().plus(LINGER_CHECK));
+            }
+            if state.mirror_is_behind { state.mend_mirror() } else { Ok(()) }
+        })
+    }
+
+    fn expire_unfinished(&self) -> Result<()> {
+        self.shared.step(|state| {
+            for file in state.index.unfinished_until(state.now().minus(KEEP_UNFINISHED))? {
+                state.write(|index| index.remove_unfinished(&file))?;
+            }
+            if let Some(oldest) = state.index.oldest_unfinished()? {
+                state.env.reclaim.set(oldest.plus(KEEP_UNFINISHED));
+            }
+            Ok(())
+        })
+    }
+
+    fn sweep(&mut self) -> Result<()> {
+        while !self.is_stopping()
+            && let Some(sweep) = self.sweeps.front_mut()
+        {
+            *sweep = self.shared.step(|state| state.write(|index| index.sweep(sweep, BATCH)))?;
+            if sweep.is_done() {
+                self.sweeps.pop_front();
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,90 @@
+//! Reports on what is going on: drafts, handles, dropped tables and pins.
+
+use std::sync::Arc;
+
+use super::line::Line;
+use crate::catalog::{Caller, State};
+use crate::error::Result;
+use crate::index::DroppedRow;
+use crate::metadata::names::dropped_name;
+use crate::parts::{Draft, Open, Use};
+
+impl State {
+    pub(super) fn open_drafts(&self) -> Vec<Arc<Draft>> {
+        let mut drafts: Vec<_> = self.drafts.all().cloned().collect();
+        drafts.sort_by_key(|draft| draft.version);
+        drafts
+    }
+
+    pub(super) fn draft_line(&self, draft: &Arc<Draft>) -> Result<Line> {
+        Ok(Line::default()
+            .name("path", self.draft_path(draft.file, &draft.names())?.as_deref())
+            .with("state", "open")
+            .with("bytes", draft.record()?.size())
+            .time("since", draft.began)
+            .author(&draft.author())
+            .name("name", None))
+    }
+
+    pub(super) fn unfinished_lines(&self, caller: &Caller) -> Result<Vec<Line>> {
+        let files = self.index.all_unfinished()?;
+        let lines =
+            files.iter().filter(|file| self.acts_for(caller, file.record.uid)).map(|file| {
+                Line::default()
+                    .name("path", file.path.as_slice())
+                    .with("state", "unfinished")
+                    .with("bytes", file.record.size())
+                    .time("since", file.time)
+                    .author(&file.author)
+                    .name("name", file.name().as_slice())
+            });
+        Ok(lines.collect())
+    }
+
+    pub(super) fn open_handles(&self) -> Vec<Open> {
+        let mut handles: Vec<_> = self.handles.all().map(|(_, open)| open.clone()).collect();
+        handles.sort_by_key(|open| open.since);
+        handles
+    }
+
+    pub(super) fn handle_line(&self, open: &Open) -> Result<Line> {
+        let mode = match open.purpose {
+            Use::Read => "read",
+            Use::Write => "write",
+            Use::List => "list",
+        };
+        let path = match self.node_path(open.node) {
+            Err(crate::Error::Stale) => None,
+            path => path?,
+        };
+        let line = Line::default().name("path", path.as_deref()).with("mode", mode);
+        Ok(line.time("since", open.since).author(&open.caller.author()))
+    }
+
+    pub(super) fn dropped_for(&self, caller: &Caller) -> Result<Vec<DroppedRow>> {
+        let mut rows = self.index.all_dropped()?;
+        rows.retain(|row| row.dropped.table_name.is_some() && self.may_see_dropped(caller, row));
+        Ok(rows)
+    }
+
+    pub(super) fn dropped_line(&self, row: &DroppedRow) -> Result<Line> {
+        Ok(Line::default()
+            .name("database", row.dropped.database_name.as_slice())
+            .name("table", row.dropped.table_name.as_deref())
+            .with("uuid", row.dropped.uuid)
+            .with("state", if row.can_come_back() { "dropped" } else { "reclaiming" })
+            .with("ts", row.ts.0)
+            .time("time", row.time)
+            .with("uid", row.dropped.dropper_uid)
+            .with("waits_for", self.awaited_by(row)?)
+            .name("name", dropped_name(&row.dropped).as_slice()))
+    }
+
+    pub(super) fn snapshot_lines(&self) -> Result<Vec<Line>> {
+        let lines = self.index.pins()?.into_iter().map(|pin| {
+            let line = Line::default().name("name", pin.name.as_slice()).with("ts", pin.ts.0);
+            line.time("time", pin.time).with("uid", pin.uid)
+        });
+        Ok(lines.collect())
+    }
+}

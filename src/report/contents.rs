@@ -1,0 +1,166 @@
+//! Reports on what is stored: databases, tables, parts and commits.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::ops::ControlFlow;
+
+use super::line::Line;
+use crate::catalog::{Caller, Catalog};
+use crate::error::{Error, Result};
+use crate::index::{At, Child, Index, Tree};
+use crate::metadata::sql::Definition;
+use crate::model::{Body, Id, Record, Role, Subject};
+use crate::tree::{Node, Target, path_of, path_to};
+
+/// The regular files under a directory, and their bytes. Each hard link counts.
+fn usage(tree: Tree, directory: Id) -> Result<(u64, u64)> {
+    let (mut parts, mut bytes) = (0, 0);
+    tree.walk(directory, |_, _, child| {
+        if let Some(content) = child.row.value.content() {
+            (parts, bytes) = (parts + 1, bytes + content.size());
+        }
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok((parts, bytes))
+}
+
+fn state_of(record: &Record) -> &'static str {
+    if record.is_detached() { "detached" } else { "attached" }
+}
+
+fn with_definition(line: Line, tree: Tree, child: &Child) -> Result<Line> {
+    let record = &child.row.value;
+    let xattrs = tree.xattrs(child.id)?;
+    let definition = Definition::of(&xattrs);
+    let line = match record.role() {
+        Some(Role::Table(_)) => line.with("schema", definition.schema),
+        _ => line,
+    };
+    Ok(line
+        .with("comment", definition.comment)
+        .with("settings", BTreeMap::from_iter(definition.settings))
+        .with("uid", record.uid)
+        .time("modified", record.mtime))
+}
+
+fn uuid_of(child: &Child) -> Option<uuid::Uuid> {
+    child.row.value.object().map(|object| object.uuid)
+}
+
+pub(super) fn databases(index: &Index, out: &mut dyn Write) -> Result<()> {
+    let tree = index.tree(At::Live);
+    tree.each_child(Id::ROOT, |database| {
+        let line = Line::default()
+            .name("database", database.name.as_slice())
+            .with("uuid", uuid_of(&database))
+            .with("tables", database.row.value.nlink.saturating_sub(2));
+        with_definition(line, tree, &database)?.write(out)
+    })
+}
+
+fn each_table(
+    tree: Tree,
+    mut visit: impl FnMut(&dyn Fn() -> Line, &Child) -> Result<()>,
+) -> Result<()> {
+    tree.each_child(Id::ROOT, |database| {
+        tree.each_child(database.id, |table| {
+            let line = || {
+                Line::default()
+                    .name("database", database.name.as_slice())
+                    .name("table", table.name.as_slice())
+            };
+            visit(&line, &table)
+        })
+    })
+}
+
+pub(super) fn tables(index: &Index, out: &mut dyn Write) -> Result<()> {
+    let tree = index.tree(At::Live);
+    each_table(tree, |line, table| {
+        let (parts, bytes) = usage(tree, table.id)?;
+        let line = line().with("uuid", uuid_of(table)).with("state", state_of(&table.row.value));
+        with_definition(line.with("parts", parts).with("bytes", bytes), tree, table)?.write(out)
+    })
+}
+
+pub(super) fn parts(index: &Index, out: &mut dyn Write) -> Result<()> {
+    let tree = index.tree(At::Live);
+    each_table(tree, |line, table| {
+        if table.row.value.is_detached() {
+            return Ok(());
+        }
+        tree.walk(table.id, |_, path, part| {
+            if let Body::File { version, content } = &part.row.value.body {
+                let line = line()
+                    .name("path", path)
+                    .with("bytes", content.size())
+                    .with("version", version.0);
+                let line = line.with("ts", part.row.created.0).with("uid", part.row.value.uid);
+                line.time("modified", part.row.value.mtime).write(out)?;
+            }
+            Ok(ControlFlow::Continue(()))
+        })
+    })
+}
+
+pub(super) fn commits(index: &Index, out: &mut dyn Write) -> Result<()> {
+    index.each_commit(|ts, set| {
+        let tree = index.tree(At::Commit(ts));
+        let (path, to) = match &set.subject {
+            Subject::File(id) => (path_of(tree, *id)?, None),
+            Subject::Name(link) => (path_to(tree, link)?, None),
+            Subject::Names(from, to) => (path_to(tree, from)?, path_to(tree, to)?),
+        };
+        let line =
+            Line::default().with("ts", ts.0).time("time", set.time).with("action", set.action);
+        line.name("path", path.as_deref()).name("to", to.as_deref()).author(&set.author).write(out)
+    })
+}
+
+impl Catalog {
+    pub(super) fn describe_stored(
+        &self,
+        caller: &Caller,
+        directory: Node,
+        out: &mut dyn Write,
+    ) -> Result<()> {
+        // The open directory keeps its view for as long as this takes.
+        let _open = self.open_directory(caller, directory)?;
+        let (at, id, sees_all) = {
+            let state = self.lock();
+            let sees_all = state.acts_for(caller, 0);
+            match directory.0 {
+                Target::Live { id, .. } => (At::Live, id, sees_all),
+                Target::Directory { view, id } => (state.point_of(view)?, id, sees_all),
+                _ => return Err(Error::NotADirectory),
+            }
+        };
+        self.shared.read(|index| {
+            let tree = index.tree(at);
+            tree.each_child(id, |child| {
+                let record = &child.row.value;
+                let kind = match (&record.body, record.role()) {
+                    (_, Some(Role::Database(_))) => "database",
+                    (_, Some(Role::Table(_))) => "table",
+                    (_, Some(_)) => "directory",
+                    (Body::File { .. }, _) => "part",
+                    (Body::Symlink(_), _) => "symlink",
+                    _ => "special",
+                };
+                // A sum could tell a user about directories that are closed to them.
+                let sum = record.is_directory() && (sees_all || record.uid == caller.uid);
+                let usage = sum.then(|| usage(tree, child.id)).transpose()?;
+                let size = (!record.is_directory()).then(|| record.size());
+                Line::default()
+                    .name("name", child.name.as_slice())
+                    .with("type", kind)
+                    .with("state", (kind == "table").then(|| state_of(record)))
+                    .with("parts", usage.map(|(parts, _)| parts))
+                    .with("bytes", usage.map(|(_, bytes)| bytes).or(size))
+                    .time("modified", record.mtime)
+                    .with("uuid", uuid_of(&child))
+                    .write(out)
+            })
+        })
+    }
+}

@@ -1,0 +1,143 @@
+//! The catalog's state as JSON Lines.
+//!
+//! What can be large is read from a connection of its own, at one commit and without the lock.
+
+mod activity;
+mod contents;
+mod line;
+mod refusals;
+
+use std::io::Write;
+
+use serde::Serialize;
+
+pub(crate) use refusals::Refusals;
+
+use self::line::Line;
+use crate::catalog::{Caller, Catalog, State};
+use crate::error::Result;
+use crate::index::FORMAT_VERSION;
+use crate::model::Id;
+use crate::tree::{Hub, Node, Target};
+
+/// A table of facts about the catalog. The manual lists the fields of each.
+#[allow(missing_docs)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Report {
+    Databases,
+    Tables,
+    Parts,
+    Drafts,
+    Handles,
+    Dropped,
+    Snapshots,
+    Commits,
+    Errors,
+}
+
+/// The catalog in a few numbers, which are quick to get at any size.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The format version of the data directory.
+    pub format: u32,
+    /// The newest commit.
+    pub ts: u64,
+    /// The oldest commit that is kept without a pin.
+    pub oldest_ts: u64,
+    /// Live databases.
+    pub databases: u64,
+    /// Live tables, detached ones included.
+    pub tables: u64,
+    /// Dropped tables and databases that are still on disk.
+    pub dropped: u64,
+    /// Named snapshots.
+    pub snapshots: u64,
+    /// Files that are being written.
+    pub drafts: u64,
+    /// Files in `.unfinished`.
+    pub unfinished: u64,
+    /// Open files and directories.
+    pub handles: u64,
+    /// Stored files that no version uses: those of drafts, and those about to be deleted.
+    pub unused_files: u64,
+    /// Refusals since the start.
+    pub errors: u64,
+}
+
+impl Catalog {
+    /// Writes a report, whoever asks: it names everything in the catalog.
+    pub fn report(&self, report: Report, out: &mut dyn Write) -> Result<()> {
+        let everything = &Caller::new(0, 0, 0, 0, "");
+        let lines = match report {
+            Report::Databases => return self.shared.read(|index| contents::databases(index, out)),
+            Report::Tables => return self.shared.read(|index| contents::tables(index, out)),
+            Report::Parts => return self.shared.read(|index| contents::parts(index, out)),
+            Report::Commits => return self.shared.read(|index| contents::commits(index, out)),
+            Report::Drafts => self
+                .each_briefly(|state| Ok(state.open_drafts()), State::draft_line)?
+                .into_iter()
+                .chain(self.lock().unfinished_lines(everything)?)
+                .collect(),
+            Report::Handles => {
+                self.each_briefly(|state| Ok(state.open_handles()), State::handle_line)?
+            }
+            Report::Dropped => {
+                return self.describe(everything, Node(Target::Hub(Hub::Dropped)), out);
+            }
+            Report::Snapshots => self.lock().snapshot_lines()?,
+            Report::Errors => self.lock().refusals.lines(),
+        };
+        lines.into_iter().try_for_each(|line| line.write(out))
+    }
+
+    /// Writes a line for each thing in a directory, with what a listing leaves out: UUIDs, the
+    /// size of each table, and detached tables.
+    pub fn describe(&self, caller: &Caller, directory: Node, out: &mut dyn Write) -> Result<()> {
+        let lines = match directory.0 {
+            Target::Hub(Hub::Snapshots) => self.lock().snapshot_lines()?,
+            Target::Hub(Hub::Unfinished) => self.lock().unfinished_lines(caller)?,
+            Target::Hub(Hub::Dropped) => {
+                self.each_briefly(|state| state.dropped_for(caller), State::dropped_line)?
+            }
+            _ => return self.describe_stored(caller, directory, out),
+        };
+        lines.into_iter().try_for_each(|line| line.write(out))
+    }
+
+    /// Makes a line of each item, taking the lock anew for each.
+    fn each_briefly<T>(
+        &self,
+        items: impl FnOnce(&State) -> Result<Vec<T>>,
+        line: impl Fn(&State, &T) -> Result<Line>,
+    ) -> Result<Vec<Line>> {
+        let items = items(&self.lock())?;
+        items.iter().map(|item| self.shared.step(|state| line(state, item))).collect()
+    }
+
+    /// Counts things.
+    pub fn summary(&self) -> Result<Summary> {
+        let state = self.lock();
+        let (mut databases, mut tables) = (0, 0);
+        state.live().each_child(Id::ROOT, |database| {
+            databases += 1;
+            tables += u64::from(database.row.value.nlink.saturating_sub(2));
+            Ok(())
+        })?;
+        Ok(Summary {
+            format: FORMAT_VERSION,
+            ts: state.head.ts.0,
+            oldest_ts: state.oldest_retained()?.0,
+            databases,
+            tables,
+            dropped: state.index.dropped_count()?,
+            snapshots: state.index.pins()?.len() as u64,
+            drafts: state.drafts.all().len() as u64,
+            unfinished: state.index.unfinished_count()?,
+            handles: state.handles.all().len() as u64,
+            unused_files: state.index.unused_blob_count()?,
+            errors: state.refusals.total,
+        })
+    }
+}

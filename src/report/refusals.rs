@@ -1,0 +1,115 @@
+//! The reasons behind errnos: logged, and kept for the `errors` report.
+
+use std::collections::VecDeque;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use super::line::Line;
+use crate::catalog::{Caller, Catalog, State};
+use crate::error::{Error, Result};
+use crate::index::At;
+use crate::model::{Author, Time};
+use crate::tree::{Hub, Node, Target, View, path_of};
+
+const KEPT: usize = 1000;
+
+#[derive(Default)]
+pub(crate) struct Refusals {
+    recent: VecDeque<Refusal>,
+    pub total: u64,
+}
+
+struct Refusal {
+    time: Time,
+    author: Author,
+    operation: &'static str,
+    path: Option<Vec<u8>>,
+    errno: i32,
+    reason: String,
+}
+
+impl Refusals {
+    pub(super) fn lines(&self) -> Vec<Line> {
+        let line = |refusal: &Refusal| {
+            Line::default()
+                .time("time", refusal.time)
+                .with("operation", refusal.operation)
+                .name("path", refusal.path.as_deref())
+                .with("errno", format!("{:?}", nix::errno::Errno::from_raw(refusal.errno)))
+                .with("reason", &refusal.reason)
+                .author(&refusal.author)
+        };
+        self.recent.iter().map(line).collect()
+    }
+}
+
+impl Catalog {
+    /// Logs why `operation` on `node`, or on `name` in it, failed, and keeps that for
+    /// [`Report::Errors`](crate::Report::Errors). It passes over ordinary errors.
+    pub fn explain(
+        &self,
+        caller: &Caller,
+        operation: &'static str,
+        node: Node,
+        name: Option<&OsStr>,
+        error: &Error,
+    ) {
+        if error.is_ordinary() {
+            return;
+        }
+        let mut state = self.lock();
+        let path = state.node_path(node).unwrap_or_default().unwrap_or_default();
+        let path = join([path.as_slice(), name.unwrap_or_default().as_bytes()]);
+        state.refuse(caller.author(), operation, Some(path), error.errno(), error.to_string());
+    }
+}
+
+fn join<const N: usize>(parts: [&[u8]; N]) -> Vec<u8> {
+    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(&b'/')
+}
+
+impl State {
+    pub fn refuse(
+        &mut self,
+        author: Author,
+        operation: &'static str,
+        path: Option<Vec<u8>>,
+        errno: i32,
+        reason: String,
+    ) {
+        // `Debug` escapes whatever users have put in names.
+        let shown = OsStr::from_bytes(path.as_deref().unwrap_or_default());
+        tracing::warn!(operation, path = ?shown, reason = ?reason, process = ?author.process, pid = author.pid, uid = author.uid);
+        let time = self.now();
+        let refusals = &mut self.refusals;
+        if refusals.recent.len() == KEPT {
+            refusals.recent.pop_front();
+        }
+        refusals.recent.push_back(Refusal { time, author, operation, path, errno, reason });
+        refusals.total += 1;
+    }
+
+    /// One path that leads, or led, to a node.
+    pub(super) fn node_path(&self, node: Node) -> Result<Option<Vec<u8>>> {
+        let in_snapshot = |ts: crate::model::Ts, id| {
+            let path = path_of(self.index.tree(At::Commit(ts)), id)?;
+            let (hub, ts) = (Hub::Snapshots.name().as_bytes(), ts.0.to_string());
+            Ok(path.map(|path| join([hub, ts.as_bytes(), &path])))
+        };
+        match node.0 {
+            Target::Live { id, .. } | Target::Departed(id) => self
+                .draft_path(id, &self.drafts.of(id).map(|draft| draft.names()).unwrap_or_default()),
+            Target::Frozen { id, created, .. } => {
+                in_snapshot(self.index.commit_from(created)?.unwrap_or(self.head).ts, id)
+            }
+            Target::Directory { view: View::Snapshot { ts, .. }, id } => in_snapshot(ts, id),
+            Target::Directory { view, id } => path_of(self.index.tree(self.point_of(view)?), id),
+            Target::Hub(hub) => Ok(Some(hub.name().into())),
+            Target::Latest => Ok(Some(join([Hub::Snapshots.name().as_bytes(), b"latest"]))),
+            Target::Unfinished(id) => Ok(self
+                .index
+                .unfinished(id)?
+                .map(|file| join([Hub::Unfinished.name().as_bytes(), &file.name()]))),
+        }
+    }
+}

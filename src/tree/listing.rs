@@ -1,0 +1,214 @@
+//! Directory listings. The names come from one commit, however long the reader takes.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use super::{Entry, Hub, Node, Target, View};
+use crate::catalog::{Caller, Catalog, Shared, State};
+use crate::error::{Error, Result};
+use crate::index::{At, Child};
+use crate::metadata::names::dropped_name;
+use crate::model::{Id, Ts};
+use crate::parts::Use;
+
+/// Many directories are opened and never read, so the first page is small.
+const FIRST_PAGE: u32 = 64;
+const PAGE: u32 = 512;
+
+/// An open directory. It keeps its table, or its snapshot, from being reclaimed.
+pub struct Listing {
+    shared: Arc<Shared>,
+    key: u64,
+    caller: Caller,
+    node: Node,
+    parent: Node,
+    /// The commit that the names come from, and whether this listing holds it.
+    ts: Ts,
+    holds: bool,
+    page: Page,
+    /// The position of the page's first name.
+    start: u64,
+}
+
+enum Page {
+    /// `more` is the name after which the next page begins.
+    Stored {
+        children: Vec<Child>,
+        more: Option<Vec<u8>>,
+    },
+    Hub(Vec<(Vec<u8>, Entry)>),
+}
+
+impl Catalog {
+    /// Opens a directory, as of the newest commit that its view shows.
+    pub fn open_directory(&self, caller: &Caller, node: Node) -> Result<Listing> {
+        let mut state = self.lock();
+        let above = state.record(node)?.parent().ok_or(Error::NotADirectory)?;
+        let parent = match node.0 {
+            Target::Directory { view: View::Snapshot { .. }, id: Id::ROOT } => {
+                Target::Hub(Hub::Snapshots)
+            }
+            Target::Directory { view: View::Dropped { table, .. }, id } if id == table => {
+                Target::Hub(Hub::Dropped)
+            }
+            Target::Directory { view, .. } => Target::Directory { view, id: above },
+            _ => Node::directory(above).0,
+        };
+        let now = state.now();
+        let mut listing = Listing {
+            shared: Arc::clone(&self.shared),
+            key: state.handles.open(node, None, Use::List, caller, now),
+            caller: caller.clone(),
+            node,
+            parent: Node(parent),
+            ts: state.head.ts,
+            holds: false,
+            page: Page::Hub(Vec::new()),
+            start: 0,
+        };
+        let begun = listing.begin(&mut state);
+        drop(state);
+        begun.map(|()| listing)
+    }
+}
+
+impl Listing {
+    /// The directory above this one.
+    pub fn parent(&self) -> Node {
+        self.parent
+    }
+
+    /// Starts again, as of the newest commit that the view shows.
+    pub fn rewind(&mut self) -> Result<()> {
+        let shared = Arc::clone(&self.shared);
+        self.begin(&mut shared.lock())
+    }
+
+    /// Offers the names from `position` on to `accept`, in order, until it returns false.
+    ///
+    /// Each name comes with what a lookup of it would find now, so that it is safe to cache.
+    /// `accept` must not call into the catalog.
+    pub fn read(
+        &mut self,
+        mut position: u64,
+        mut accept: impl FnMut(&OsStr, &Entry) -> bool,
+    ) -> Result<()> {
+        let shared = Arc::clone(&self.shared);
+        if position < self.start {
+            let mut state = shared.lock();
+            if self.holds { self.load(&mut state, 0, b"") } else { self.begin(&mut state) }?;
+        }
+        loop {
+            let skip = usize::try_from(position - self.start).unwrap_or(usize::MAX);
+            let mut state = shared.lock();
+            let (children, more) = match &self.page {
+                Page::Stored { children, more } => (children, more.clone()),
+                Page::Hub(entries) => {
+                    let mut rest = entries.iter().skip(skip);
+                    rest.all(|(name, entry)| accept(OsStr::from_bytes(name), entry));
+                    return Ok(());
+                }
+            };
+            let ttl = match self.node.0 {
+                Target::Directory { view, .. } => state.enter(view)?.1,
+                _ => Entry::LONG,
+            };
+            for child in children.iter().skip(skip) {
+                let entry = self.entry_of(&state, child)?;
+                if !accept(OsStr::from_bytes(&child.name), &entry.name_for(ttl.min(entry.name_ttl)))
+                {
+                    return Ok(());
+                }
+                position += 1;
+            }
+            let Some(after) = more else { return Ok(()) };
+            self.load(&mut state, self.start + children.len() as u64, &after)?;
+        }
+    }
+
+    fn entry_of(&self, state: &State, child: &Child) -> Result<Entry> {
+        let Child { name, id, row } = child;
+        match self.node.0 {
+            Target::Live { id: parent, .. } => {
+                if self.ts == state.head.ts && state.drafts.named(parent, name).is_none() {
+                    return state.live_entry(&self.caller, *id, row);
+                }
+                match state.lookup_live(&self.caller, parent, name) {
+                    Err(Error::NotFound | Error::Stale) => {
+                        Ok(Entry::new(Node(Target::Departed(*id)), &row.value).uncached())
+                    }
+                    found => found,
+                }
+            }
+            Target::Directory { view, .. } => {
+                Ok(Entry::new(Node::in_view(view, *id, row), &row.value))
+            }
+            _ => Err(Error::NotADirectory),
+        }
+    }
+
+    fn begin(&mut self, state: &mut State) -> Result<()> {
+        let at = match self.node.0 {
+            Target::Hub(hub) => {
+                self.page = Page::Hub(state.hub_entries(&self.caller, hub)?);
+                return Ok(());
+            }
+            Target::Directory { view, .. } => state.enter(view)?.0,
+            _ => state.record(self.node).map(|_| At::Live)?,
+        };
+        self.let_go(state);
+        self.ts = if let At::Commit(ts) = at { ts } else { state.head.ts };
+        state.holds.hold(self.ts);
+        self.holds = true;
+        self.load(state, 0, b"")
+    }
+
+    fn load(&mut self, state: &mut State, start: u64, after: &[u8]) -> Result<()> {
+        let (Target::Live { id, .. } | Target::Directory { id, .. }) = self.node.0 else {
+            return Err(Error::NotADirectory);
+        };
+        let limit = if after.is_empty() { FIRST_PAGE } else { PAGE };
+        let at = if self.ts == state.head.ts { At::Live } else { At::Commit(self.ts) };
+        let mut children = state.index.tree(at).children(id, after, limit)?;
+        let more = children.get(limit as usize - 1).map(|last| last.name.clone());
+        children.retain(|child| !child.row.value.is_detached());
+        // A live directory may stay open for hours, and must not keep history back for that long.
+        if more.is_none() && self.node.is_live() {
+            self.let_go(state);
+        }
+        (self.page, self.start) = (Page::Stored { children, more }, start);
+        Ok(())
+    }
+
+    fn let_go(&mut self, state: &mut State) {
+        if std::mem::take(&mut self.holds) {
+            state.release(self.ts);
+        }
+    }
+}
+
+impl Drop for Listing {
+    fn drop(&mut self) {
+        let shared = Arc::clone(&self.shared);
+        let mut state = shared.lock();
+        self.let_go(&mut state);
+        state.unregister(self.key);
+    }
+}
+
+impl State {
+    fn hub_entries(&self, caller: &Caller, hub: Hub) -> Result<Vec<(Vec<u8>, Entry)>> {
+        match hub {
+            Hub::Snapshots => self.snapshot_entries(),
+            Hub::Dropped => (self.index.all_dropped()?.iter())
+                .filter(|row| row.dropped.table_name.is_some() && self.shows_dropped(caller, row))
+                .map(|row| Ok((dropped_name(&row.dropped), self.dropped_entry(row)?)))
+                .collect(),
+            Hub::Unfinished => Ok((self.index.all_unfinished()?.iter())
+                .filter(|file| self.acts_for(caller, file.record.uid))
+                .map(|file| (file.name(), file.entry()))
+                .collect()),
+        }
+    }
+}

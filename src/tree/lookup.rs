@@ -1,0 +1,195 @@
+//! Finds what a name means to one caller, and what a node is now.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::place::{check_name, check_object_name};
+use super::{Entry, Hub, Node, Target, View};
+use crate::catalog::{Caller, Catalog, State};
+use crate::error::{Error, Result};
+use crate::index::{At, DroppedRow};
+use crate::model::{Body, Id, Record, Role, Row, Ts};
+use crate::parts::Draft;
+
+/// What a node of the live tree turns out to be.
+pub(crate) enum Version {
+    Draft(Arc<Draft>),
+    Current(Row<Record>),
+    /// Rewritten or removed since the caller found it.
+    Superseded(Record),
+}
+
+impl Catalog {
+    /// Finds a name. While a file is being rewritten, the writing processes find the draft and
+    /// all others the last committed version.
+    pub fn lookup(&self, caller: &Caller, directory: Node, name: &OsStr) -> Result<Entry> {
+        self.lock().lookup(caller, directory, name.as_bytes())
+    }
+
+    /// The attributes of a node.
+    pub fn entry(&self, node: Node) -> Result<Entry> {
+        self.lock().entry(node)
+    }
+
+    /// The target of a symbolic link.
+    pub fn read_link(&self, node: Node) -> Result<OsString> {
+        let mut state = self.lock();
+        if node.0 == Target::Latest {
+            state.lease_head();
+        }
+        match state.record(node)?.body {
+            Body::Symlink(target) => Ok(OsString::from_vec(target)),
+            _ => Err(Error::Invalid("not a symbolic link")),
+        }
+    }
+
+    /// The committed names of a file of the live tree, each with its directory.
+    pub fn names(&self, node: Node) -> Result<Vec<(Node, OsString)>> {
+        let Target::Live { id, .. } = node.0 else { return Ok(Vec::new()) };
+        let links = self.lock().live().links(id, u32::MAX)?.into_iter();
+        Ok(links
+            .map(|link| (Node::directory(link.parent), OsString::from_vec(link.name)))
+            .collect())
+    }
+}
+
+impl State {
+    pub fn lookup(&mut self, caller: &Caller, directory: Node, name: &[u8]) -> Result<Entry> {
+        check_name(name)?;
+        match directory.0 {
+            Target::Live { id, .. } => self.lookup_live(caller, id, name),
+            Target::Directory { view, id } => {
+                let (at, ttl) = self.enter(view)?;
+                let found = self.index.tree(at).child(id, name)?;
+                let (id, row) =
+                    found.filter(|(_, row)| !row.value.is_detached()).ok_or(Error::NotFound)?;
+                Ok(Entry::new(Node::in_view(view, id, &row), &row.value).name_for(ttl))
+            }
+            Target::Hub(Hub::Snapshots) => self.lookup_snapshot(name),
+            Target::Hub(Hub::Dropped) => self.dropped_entry(&self.dropped_named(caller, name)?),
+            Target::Hub(Hub::Unfinished) => Ok(self.unfinished_named(caller, name)?.entry()),
+            Target::Departed(_) => Err(Error::Stale),
+            Target::Frozen { .. } | Target::Latest | Target::Unfinished(_) => {
+                Err(Error::NotADirectory)
+            }
+        }
+    }
+
+    pub fn lookup_live(&self, caller: &Caller, directory: Id, name: &[u8]) -> Result<Entry> {
+        if directory == Id::ROOT
+            && let Some(hub) = Hub::ALL.into_iter().find(|hub| hub.name().as_bytes() == name)
+        {
+            return Ok(self.entry(Node(Target::Hub(hub)))?.name_for(Entry::LONG));
+        }
+        let committed = self.live().child(directory, name)?;
+        let committed = committed.filter(|(_, row)| !row.value.is_detached());
+        match (self.drafts.named(directory, name), committed) {
+            (Some(draft), Some((id, row))) if !draft.is_written_by(caller) => {
+                Ok(self.live_entry(caller, id, &row)?.name_for(Duration::ZERO))
+            }
+            (Some(draft), _) => self.draft_entry(draft),
+            (None, Some((id, row))) => self.live_entry(caller, id, &row),
+            (None, None) => match self.live().require(directory)?.value.role() {
+                Some(role) if role.holds_parts() => Err(Error::NotFound),
+                Some(_) => check_object_name(name).and(Err(Error::NotFound)),
+                None => Err(Error::NotADirectory),
+            },
+        }
+    }
+
+    /// What `caller` finds under a name of the committed file `id`.
+    pub fn live_entry(&self, caller: &Caller, id: Id, row: &Row<Record>) -> Result<Entry> {
+        match self.drafts.of(id) {
+            Some(draft) if draft.is_written_by(caller) => self.draft_entry(draft),
+            // The answer depends on who asks, so nobody may cache it.
+            Some(_) => Ok(self.current_entry(id, row).name_for(Duration::ZERO)),
+            None => Ok(self.current_entry(id, row)),
+        }
+    }
+
+    fn current_entry(&self, id: Id, row: &Row<Record>) -> Entry {
+        let mut entry = Entry::new(Node::live(id, row), &row.value);
+        // A directory changes when a file is created in it, not only when that file commits.
+        if let Some(time) = self.drafts.last_named_in(id).filter(|&time| time > row.value.ctime) {
+            (entry.attr.mtime, entry.attr.ctime) = (time.into(), time.into());
+        }
+        entry
+    }
+
+    pub fn version(&self, id: Id, version: Id, created: Ts) -> Result<Version> {
+        if let Some(draft) = self.drafts.of(id).filter(|draft| draft.version == version) {
+            return Ok(Version::Draft(Arc::clone(draft)));
+        }
+        let current = match self.live().record(id)? {
+            Some(row) if row.value.version(id) == version => return Ok(Version::Current(row)),
+            other => other,
+        };
+        let record = match self.handles.record(version.0) {
+            Some(record) => Some(record.clone()),
+            None => self.index.tree(At::Commit(created)).record(id)?.map(|row| row.value),
+        };
+        let record = record.filter(|record| record.version(id) == version).ok_or(Error::Stale)?;
+        let nlink = current.map_or(0, |row| row.value.nlink);
+        Ok(Version::Superseded(Record { nlink, ..record }))
+    }
+
+    pub fn entry(&self, node: Node) -> Result<Entry> {
+        let Target::Live { id, version, created } = node.0 else {
+            let entry = Entry::new(node, &self.record(node)?);
+            return Ok(if matches!(node.0, Target::Frozen { .. }) {
+                entry
+            } else {
+                entry.uncached()
+            });
+        };
+        match self.version(id, version, created) {
+            Ok(Version::Draft(draft)) => self.draft_entry(&draft),
+            Ok(Version::Current(row)) => Ok(self.current_entry(id, &row)),
+            Ok(Version::Superseded(record)) => Ok(Entry::new(node, &record).uncached()),
+            // A draft that ended without becoming a version stands for the file.
+            Err(Error::Stale) => Ok(Entry::new(node, &self.live().require(id)?.value).uncached()),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The record of any node.
+    pub fn record(&self, node: Node) -> Result<Record> {
+        let stored = match node.0 {
+            Target::Live { id, version, created } => {
+                return Ok(match self.version(id, version, created)? {
+                    Version::Draft(draft) => draft.record()?,
+                    Version::Current(row) => row.value,
+                    Version::Superseded(record) => record,
+                });
+            }
+            Target::Frozen { id, serial, created } => {
+                let row = self.index.tree(At::Commit(created)).record(id)?;
+                row.map(|row| row.value).filter(|record| record.serial == serial)
+            }
+            Target::Directory { view, id } => {
+                self.index.tree(self.point_of(view)?).record(id)?.map(|row| row.value)
+            }
+            Target::Unfinished(id) => self.index.unfinished(id)?.map(|file| file.record),
+            Target::Hub(_) => {
+                Some(self.own_record(Body::Directory { parent: Id::ROOT, role: Role::Plain }))
+            }
+            Target::Latest => {
+                Some(self.own_record(Body::Symlink(self.head.ts.0.to_string().into())))
+            }
+            Target::Departed(_) => None,
+        };
+        stored.or_else(|| self.handles.record(node.number()).cloned()).ok_or(Error::Stale)
+    }
+
+    /// A record for something of atomicfs's own. The engine decides who may do what in it.
+    fn own_record(&self, body: Body) -> Record {
+        Record { nlink: 1, ..Record::new(body, 0o777, self.env.owner, self.head.time) }
+    }
+
+    pub fn dropped_entry(&self, row: &DroppedRow) -> Result<Entry> {
+        let view = View::Dropped { table: row.id, ts: row.ts };
+        self.entry(Node(Target::Directory { view, id: row.id }))
+    }
+}

@@ -1,0 +1,141 @@
+//! Extended attributes. Those under `user.atomicfs.` are a table's definition: setting one is ALTER.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use super::{Node, Target, Version};
+use crate::catalog::{Caller, Catalog, State};
+use crate::error::{Error, Result};
+use crate::index::At;
+use crate::metadata::sql;
+use crate::model::{Action, Role, Subject, Xattrs};
+
+/// The names and values of one file together. It leaves room beside the largest single value
+/// that Linux allows.
+const MAX_BYTES: usize = 128 << 10;
+/// Linux cannot list more bytes of names than this.
+const MAX_NAME_BYTES: usize = 64 << 10;
+
+/// What setting an extended attribute requires of its old value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XattrMode {
+    /// Nothing.
+    Any,
+    /// That there is none.
+    Create,
+    /// That there is one.
+    Replace,
+}
+
+pub(crate) fn check_xattrs(xattrs: &Xattrs) -> Result<()> {
+    let names: usize = xattrs.keys().map(|name| name.len() + 1).sum();
+    if names > MAX_NAME_BYTES || names + xattrs.values().map(Vec::len).sum::<usize>() > MAX_BYTES {
+        return Err(Error::AttributesTooLarge { limit: MAX_BYTES });
+    }
+    Ok(())
+}
+
+fn check_definition(role: Option<Role>, name: &[u8], value: Option<&[u8]>) -> Result<()> {
+    let name = str::from_utf8(name).unwrap_or_default();
+    let is_setting = name.strip_prefix(sql::SETTINGS).is_some_and(|setting| {
+        setting.starts_with(|first: char| first.is_ascii_alphabetic())
+            && setting.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+    });
+    let problem = match (name, role) {
+        (sql::UUID, _) => return Err(Error::NotPermitted("a UUID cannot be changed")),
+        _ if !is_setting && ![sql::SCHEMA, sql::COMMENT].contains(&name) => {
+            "user.atomicfs. has only schema, comment and settings.NAME, \
+             where NAME is a letter and then letters, digits or `_`"
+        }
+        _ if value.is_some_and(|value| str::from_utf8(value).is_err()) => {
+            "a schema, comment or setting must be UTF-8 text"
+        }
+        (_, Some(Role::Table(_))) => return Ok(()),
+        (sql::SCHEMA, _) => "only a table has a schema",
+        (_, Some(Role::Database(_))) => return Ok(()),
+        _ => "only a table or a database has a comment or settings",
+    };
+    Err(Error::Definition(problem))
+}
+
+impl Catalog {
+    /// The value of an extended attribute.
+    pub fn xattr(&self, node: Node, name: &OsStr) -> Result<Vec<u8>> {
+        if !name.as_bytes().starts_with(b"user.") {
+            return Err(Error::NoAttribute);
+        }
+        let state = self.lock();
+        if name == sql::UUID {
+            let object = state.record(node)?.object().ok_or(Error::NoAttribute)?;
+            return Ok(object.uuid.to_string().into_bytes());
+        }
+        state.xattrs(node)?.remove(name.as_bytes()).ok_or(Error::NoAttribute)
+    }
+
+    /// The names of the extended attributes. The UUID is left out, so that tools that copy
+    /// attributes do not try to set it.
+    pub fn xattr_names(&self, node: Node) -> Result<Vec<OsString>> {
+        Ok(self.lock().xattrs(node)?.into_keys().map(OsString::from_vec).collect())
+    }
+
+    /// Sets an extended attribute, or removes it if `value` is `None`.
+    pub fn set_xattr(
+        &self,
+        caller: &Caller,
+        node: Node,
+        name: &OsStr,
+        value: Option<&[u8]>,
+        mode: XattrMode,
+    ) -> Result<()> {
+        let Target::Live { id, version, created } = node.0 else { return Err(Error::ReadOnly) };
+        let name = name.as_bytes();
+        if !name.starts_with(b"user.") {
+            return Err(if value.is_some() { Error::ForeignAttribute } else { Error::NoAttribute });
+        }
+        let mut state = self.lock();
+        let is_alter = name.starts_with(sql::PREFIX.as_bytes());
+        if is_alter {
+            check_definition(state.record(node)?.role(), name, value)?;
+        }
+        let change = |xattrs: &mut Xattrs| match value {
+            Some(value) => xattrs.insert(name.to_vec(), value.to_vec()),
+            None => xattrs.remove(name),
+        };
+        let mut xattrs = state.xattrs(node)?;
+        match change(&mut xattrs) {
+            Some(_) if mode == XattrMode::Create => return Err(Error::Exists),
+            None if mode == XattrMode::Replace || value.is_none() => {
+                return Err(Error::NoAttribute);
+            }
+            _ => check_xattrs(&xattrs)?,
+        }
+        if !matches!(state.version(id, version, created), Ok(Version::Draft(_))) {
+            let action = if is_alter { Action::Alter } else { Action::SetAttributes };
+            let mut edit = state.edit(action, Subject::File(id));
+            edit.update(id, state.live().record(id)?.ok_or(Error::NotFound)?, |_| {});
+            edit.set_xattrs(id, xattrs);
+            state.commit(caller.author(), edit)?;
+        }
+        if let Some(draft) = state.drafts.of(id).cloned() {
+            draft.change_xattrs(state.now(), |xattrs| drop(change(xattrs)));
+            state.save_if_synced(&draft);
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    pub fn xattrs(&self, node: Node) -> Result<Xattrs> {
+        match node.0 {
+            Target::Live { id, version, .. } => match self.drafts.of(id) {
+                Some(draft) if draft.version == version => Ok(draft.xattrs()),
+                _ => self.live().xattrs(id),
+            },
+            Target::Frozen { id, created, .. } => self.index.tree(At::Commit(created)).xattrs(id),
+            Target::Directory { view, id } => self.index.tree(self.point_of(view)?).xattrs(id),
+            Target::Hub(_) | Target::Latest | Target::Unfinished(_) | Target::Departed(_) => {
+                Ok(Xattrs::new())
+            }
+        }
+    }
+}
