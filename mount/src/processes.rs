@@ -5,14 +5,12 @@
 //! the thread is known to be exiting.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::time::{Duration, Instant};
 
 use atomicfs_engine::Caller;
 
-/// Thread ids are not reused this quickly.
-const FRESH_FOR: Duration = Duration::from_secs(1);
 const MAX_CACHED: usize = 256;
 const PF_SIGNALED: u64 = 0x400;
 
@@ -99,9 +97,34 @@ impl Process {
     }
 }
 
+/// What was found out about a thread. Its `comm` file stays open: reading it fails once the
+/// thread has gone, and gives another name after an `exec`.
+struct Known {
+    process: Process,
+    comm: Option<(File, [u8; 16])>,
+}
+
+fn read_comm(file: &File) -> Option<[u8; 16]> {
+    let mut name = [0; 16];
+    file.read_at(&mut name, 0).ok().map(|_| name)
+}
+
+impl Known {
+    fn of(thread: u32) -> Self {
+        let file = File::open(format!("/proc/{thread}/task/{thread}/comm")).ok();
+        let comm = file.and_then(|file| read_comm(&file).map(|name| (file, name)));
+        let unseen = Process { pid: thread, name: String::new(), started: 0 };
+        Self { process: Process::of(thread).unwrap_or(unseen), comm }
+    }
+
+    fn still_holds(&self) -> bool {
+        self.comm.as_ref().is_some_and(|(file, name)| read_comm(file) == Some(*name))
+    }
+}
+
 #[derive(Default)]
 pub struct Processes {
-    by_thread: HashMap<u32, (Process, Instant)>,
+    by_thread: HashMap<u32, Known>,
     /// Open `statm` files, since every close of a draft asks for one.
     memory: HashMap<u32, File>,
 }
@@ -112,22 +135,11 @@ impl Processes {
         if self.by_thread.len() >= MAX_CACHED {
             self.by_thread.clear();
         }
-        let now = Instant::now();
-        let read = || {
-            (
-                Process::of(thread).unwrap_or(Process {
-                    pid: thread,
-                    name: String::new(),
-                    started: 0,
-                }),
-                now,
-            )
+        let known = match self.by_thread.entry(thread) {
+            Entry::Occupied(known) if thread == 0 || known.get().still_holds() => known,
+            entry => entry.insert_entry(Known::of(thread)),
         };
-        let cached = self.by_thread.entry(thread).or_insert_with(read);
-        if now.duration_since(cached.1) > FRESH_FOR {
-            *cached = read();
-        }
-        &cached.0
+        &known.into_mut().process
     }
 
     /// Whether the thread has gone, or has given up its memory on the way out.

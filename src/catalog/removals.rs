@@ -69,14 +69,19 @@ impl Removals {
     }
 
     /// Forgets old removals. Returns the commits that runs still need, each with the time until
-    /// which it is needed.
-    pub fn needed(&mut self, now: Time, retain: Duration) -> Vec<(Ts, Time)> {
+    /// which it is needed: for `grace` after the run's last removal.
+    pub fn needed(&mut self, now: Time, grace: Duration) -> Vec<(Ts, Time)> {
         self.recent.retain(|_, removal| now < removal.last.plus(MEMORY));
         (self.recent.values())
-            .filter_map(|removal| {
-                Some((removal.run?.before, removal.last.plus(MEMORY.min(retain))))
-            })
+            .filter_map(|removal| Some((removal.run?.before, removal.last.plus(MEMORY.min(grace)))))
             .filter(|&(_, until)| now < until)
             .collect()
+    }
+
+    /// Ends the runs that began at a commit that has expired.
+    pub fn expired(&mut self, is_expired: impl Fn(Ts) -> bool) {
+        for removal in self.recent.values_mut() {
+            removal.run.take_if(|run| is_expired(run.before));
+        }
     }
 }

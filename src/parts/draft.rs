@@ -42,6 +42,8 @@ pub(super) struct Inner {
     pub writers: Vec<Process>,
     pub author: Author,
     pub marks: Marks,
+    /// When a writer last called `close`, if that was reported.
+    pub close_called: Option<Time>,
 }
 
 #[derive(Default)]
@@ -149,6 +151,7 @@ impl Inner {
             writers: Vec::new(),
             author,
             marks: Marks::default(),
+            close_called: None,
         }
     }
 

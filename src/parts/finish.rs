@@ -15,6 +15,8 @@ use crate::tree::Node;
 
 /// How many outdated nodes are kept for a caller that never collects them.
 const MAX_OUTDATED: usize = 1 << 16;
+/// A draft that ends this soon after a writer's `close` ends because of it.
+const PROMPT: Duration = Duration::from_millis(100);
 /// How often a draft that is only mapped is looked at when no request comes.
 pub(crate) const LINGER_CHECK: Duration = Duration::from_millis(250);
 
@@ -177,6 +179,9 @@ impl State {
             (Some(_), false) => Action::SetAttributes,
         };
         let mut edit = self.edit(action, Subject::File(draft.file));
+        if let Some(called) = inner.close_called.filter(|called| edit.now.since(*called) < PROMPT) {
+            edit.now = called.max(inner.record.ctime).max(self.head.time).min(edit.now);
+        }
         edit.ends_draft = inner.marks.saved.then_some(draft.version);
         if self.live().xattrs(draft.file)? != inner.xattrs {
             edit.set_xattrs(draft.file, inner.xattrs.clone());

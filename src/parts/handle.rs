@@ -139,6 +139,14 @@ impl Handle {
         self.shared.env.durability.sync()
     }
 
+    /// Notes that the writer is calling `close` now. If [`close`](Self::close) follows promptly,
+    /// the commit bears this time, and so is in the snapshot of any time after the writer's call.
+    pub fn note_closing(&self) {
+        if let Ok(draft) = self.draft() {
+            draft.lock().close_called = Some(self.shared.env.clock.now());
+        }
+    }
+
     /// Closes it. If it is a draft's last writer, the draft has committed when this returns,
     /// unless the kernel still has its [`Backing`] open or mapped for writing.
     pub fn close(mut self) -> Result<()> {

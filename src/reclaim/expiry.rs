@@ -1,10 +1,16 @@
 //! Expires the commits that are past `retain`, or that show a purged table.
 
+use std::time::Duration;
+
 use super::{BATCH, Reclaimer};
 use crate::catalog::State;
 use crate::error::Result;
 use crate::index::Sweep;
 use crate::model::Ts;
+
+/// A purge gives way to a removal that is under way, so that it can still be undone, but not to
+/// one that has been idle for this long.
+const PURGE_GRACE: Duration = Duration::from_secs(1);
 
 impl Reclaimer {
     pub(super) fn expire_commits(&mut self) -> Result<()> {
@@ -15,11 +21,12 @@ impl Reclaimer {
             }
             Ok((oldest, state.index.purged()?))
         })?;
-        let ranges = purged.iter().map(|row| (row.created, row.ts));
-        for (mut from, to) in ranges.chain([(Ts::ZERO, oldest)]) {
+        let retain = self.shared.env.options.retain;
+        let ranges = purged.iter().map(|row| (row.created, row.ts, retain.min(PURGE_GRACE)));
+        for (mut from, to, grace) in ranges.chain([(Ts::ZERO, oldest, retain)]) {
             while !self.is_stopping()
                 && let Some((sweep, next)) =
-                    self.shared.step(|state| state.expire_some(from, to))?
+                    self.shared.step(|state| state.expire_some(from, to, grace))?
             {
                 self.sweeps.extend(sweep);
                 from = next;
@@ -31,11 +38,16 @@ impl Reclaimer {
 
 impl State {
     /// Expires a batch of `from..to`. Returns the sweep that it calls for, and where to go on.
-    fn expire_some(&mut self, from: Ts, to: Ts) -> Result<Option<(Option<Sweep>, Ts)>> {
+    fn expire_some(
+        &mut self,
+        from: Ts,
+        to: Ts,
+        grace: Duration,
+    ) -> Result<Option<(Option<Sweep>, Ts)>> {
         let mut commits = self.index.unpinned_commits(from, to, BATCH)?;
         let Some(next) = commits.last().map(|commit| commit.ts.next()) else { return Ok(None) };
         let now = self.now();
-        let undoable = self.removals.needed(now, self.env.options.retain);
+        let undoable = self.removals.needed(now, grace);
         let ends = undoable.iter().map(|(_, until)| *until).chain(self.holds.next_lease_end(now));
         if let Some(end) = ends.min() {
             self.env.reclaim.set(end);
@@ -47,6 +59,7 @@ impl State {
             return Ok(Some((None, next)));
         };
         self.write(|index| commits.iter().try_for_each(|commit| index.expire_commit(*commit)))?;
+        self.removals.expired(|ts| commits.binary_search_by_key(&ts, |commit| commit.ts).is_ok());
         // A row that only these commits saw was deleted after one of them, and no later than the
         // next commit that is kept.
         let kept = self.index.commit_from(last.ts)?.unwrap_or(self.head);

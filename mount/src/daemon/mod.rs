@@ -128,6 +128,9 @@ fn attach(server: &Arc<Server>, allow_other: bool) -> Result<Session<Adapter>> {
         anyhow::anyhow!("cannot mount on {}: {}", mnt.display(), error.to_string().trim())
     })?;
     let _ = server.notifier.set(session.notifier());
+    if thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
+        let _ = server.device.set(session.as_fd().try_clone_to_owned()?);
+    }
     // Only trying tells whether the daemon has the privilege, and the backing filesystem the means.
     let probe =
         || BackingId::create_raw(session.as_fd(), fs::File::open(data.join("index.db-wal"))?);

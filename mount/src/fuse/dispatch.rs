@@ -54,6 +54,17 @@ fn permissions(mode: u32) -> u16 {
 }
 
 impl Adapter {
+    fn serve(
+        &self,
+        request: &Request,
+        operation: &'static str,
+        node: INodeNo,
+        work: impl FnOnce(&Arc<Server>, Call),
+    ) {
+        work(&self.0, self.0.call(request, operation, node));
+        self.0.linger();
+    }
+
     /// Whether a change in this directory may wait for the disk, or go through a whole table.
     fn may_be_slow(&self, call: Call) -> bool {
         self.0.node(call.number).is_ok_and(|node| !node.is_live())
@@ -105,7 +116,9 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.0.look_up(self.0.call(request, "lookup", parent), name, reply);
+        self.serve(request, "lookup", parent, |server, call| {
+            server.look_up(call, name, reply);
+        });
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
@@ -113,11 +126,12 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let (server, call) = (&self.0, self.0.call(request, "getattr", node));
-        if system::owns(node.0) {
-            return reply.attr(&Duration::ZERO, &server.system_attr(node.0));
-        }
-        reply_attr(reply, server.attempt(call, None, |node| server.catalog.entry(node)));
+        self.serve(request, "getattr", node, |server, call| {
+            if system::owns(node.0) {
+                return reply.attr(&Duration::ZERO, &server.system_attr(node.0));
+            }
+            reply_attr(reply, server.attempt(call, None, |node| server.catalog.entry(node)));
+        });
     }
 
     fn setattr(
@@ -139,24 +153,25 @@ impl Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let now = SystemTime::now();
-        let time = |time| if let TimeOrNow::SpecificTime(time) = time { time } else { now };
-        let mut change = AttrChange::default();
-        (change.permissions, change.uid, change.gid) = (mode.map(permissions), uid, gid);
-        (change.size, change.atime, change.mtime) = (size, atime.map(time), mtime.map(time));
-        // An empty change is how the kernel asks for this before a write under passthrough.
-        change.drop_privileges = drop_privileges || change == AttrChange::default();
-        self.0.set_attributes(self.0.call(request, "setattr", node), change, reply);
+        self.serve(request, "setattr", node, |server, call| {
+            let now = SystemTime::now();
+            let time = |time| if let TimeOrNow::SpecificTime(time) = time { time } else { now };
+            let mut change = AttrChange::default();
+            (change.permissions, change.uid, change.gid) = (mode.map(permissions), uid, gid);
+            (change.size, change.atime, change.mtime) = (size, atime.map(time), mtime.map(time));
+            // An empty change is how the kernel asks for this before a write under passthrough.
+            change.drop_privileges = drop_privileges || change == AttrChange::default();
+            server.set_attributes(call, change, reply);
+        });
     }
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
-        let server = &self.0;
-        match server.attempt(server.call(request, "readlink", node), None, |node| {
-            server.catalog.read_link(node)
-        }) {
-            Ok(target) => reply.data(target.as_bytes()),
-            Err(errno) => reply.error(errno),
-        }
+        self.serve(request, "readlink", node, |server, call| {
+            match server.attempt(call, None, |node| server.catalog.read_link(node)) {
+                Ok(target) => reply.data(target.as_bytes()),
+                Err(errno) => reply.error(errno),
+            }
+        });
     }
 
     fn mknod(
@@ -170,21 +185,18 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let kind = match mode & libc::S_IFMT {
-            libc::S_IFIFO => Kind::Fifo,
-            libc::S_IFSOCK => Kind::Socket,
-            libc::S_IFCHR => Kind::CharDevice,
-            libc::S_IFBLK => Kind::BlockDevice,
-            _ => Kind::File,
-        };
-        self.0.answer_entry(
-            self.0.call(request, "mknod", parent),
-            name,
-            reply,
-            |caller, directory| {
-                self.0.catalog.create_node(caller, directory, name, (kind, rdev), permissions(mode))
-            },
-        );
+        self.serve(request, "mknod", parent, |server, call| {
+            let kind = match mode & libc::S_IFMT {
+                libc::S_IFIFO => Kind::Fifo,
+                libc::S_IFSOCK => Kind::Socket,
+                libc::S_IFCHR => Kind::CharDevice,
+                libc::S_IFBLK => Kind::BlockDevice,
+                _ => Kind::File,
+            };
+            server.answer_entry(call, name, reply, |caller, directory| {
+                server.catalog.create_node(caller, directory, name, (kind, rdev), permissions(mode))
+            });
+        });
     }
 
     fn mkdir(
@@ -197,10 +209,12 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let (call, name) = (self.0.call(request, "mkdir", parent), name.to_owned());
-        self.0.run(self.may_be_slow(call), move |server| {
-            server.answer_entry(call, &name, reply, |caller, directory| {
-                server.catalog.create_directory(caller, directory, &name, permissions(mode))
+        self.serve(request, "mkdir", parent, |server, call| {
+            let name = name.to_owned();
+            server.run(self.may_be_slow(call), move |server| {
+                server.answer_entry(call, &name, reply, |caller, directory| {
+                    server.catalog.create_directory(caller, directory, &name, permissions(mode))
+                });
             });
         });
     }
@@ -214,14 +228,11 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        self.0.answer_entry(
-            self.0.call(request, "symlink", parent),
-            name,
-            reply,
-            |caller, directory| {
-                self.0.catalog.create_symlink(caller, directory, name, target.as_os_str())
-            },
-        );
+        self.serve(request, "symlink", parent, |server, call| {
+            server.answer_entry(call, name, reply, |caller, directory| {
+                server.catalog.create_symlink(caller, directory, name, target.as_os_str())
+            });
+        });
     }
 
     fn link(
@@ -232,31 +243,33 @@ impl Filesystem for Adapter {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        self.0.answer_entry(
-            self.0.call(request, "link", parent),
-            name,
-            reply,
-            |caller, directory| self.0.catalog.link(caller, self.0.node(node.0)?, directory, name),
-        );
+        self.serve(request, "link", parent, |server, call| {
+            server.answer_entry(call, name, reply, |caller, directory| {
+                server.catalog.link(caller, server.node(node.0)?, directory, name)
+            });
+        });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (server, call) = (&self.0, self.0.call(request, "unlink", parent));
-        done(
-            reply,
-            server.attempt(call, Some(name), |directory| {
-                server.catalog.remove_file(&server.caller(call), directory, name)
-            }),
-        );
+        self.serve(request, "unlink", parent, |server, call| {
+            done(
+                reply,
+                server.attempt(call, Some(name), |directory| {
+                    server.catalog.remove_file(&server.caller(call), directory, name)
+                }),
+            );
+        });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (call, name) = (self.0.call(request, "rmdir", parent), name.to_owned());
-        self.0.run(self.0.settings.options.max_drop_bytes.is_some(), move |server| {
-            let removed = server.attempt(call, Some(&name), |directory| {
-                server.catalog.remove_directory(&server.caller(call), directory, &name)
+        self.serve(request, "rmdir", parent, |server, call| {
+            let name = name.to_owned();
+            server.run(server.settings.options.max_drop_bytes.is_some(), move |server| {
+                let removed = server.attempt(call, Some(&name), |directory| {
+                    server.catalog.remove_directory(&server.caller(call), directory, &name)
+                });
+                done(reply, removed.map(|node| server.nodes.lock().note_removed(node)));
             });
-            done(reply, removed.map(|node| server.nodes.lock().note_removed(node)));
         });
     }
 
@@ -271,25 +284,26 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let (server, call) = (&self.0, self.0.call(request, "rename", parent));
-        let replaced = server.attempt(call, Some(name), |from| {
-            let mode = match flags {
-                RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
-                RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange,
-                _ if flags.is_empty() => RenameMode::Replace,
-                _ => return Err(Error::Invalid("RENAME_WHITEOUT is not supported")),
-            };
-            server.catalog.rename(
-                &server.caller(call),
-                (from, name),
-                (server.node(to.0)?, to_name),
-                mode,
-            )
+        self.serve(request, "rename", parent, |server, call| {
+            let replaced = server.attempt(call, Some(name), |from| {
+                let mode = match flags {
+                    RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
+                    RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange,
+                    _ if flags.is_empty() => RenameMode::Replace,
+                    _ => return Err(Error::Invalid("RENAME_WHITEOUT is not supported")),
+                };
+                server.catalog.rename(
+                    &server.caller(call),
+                    (from, name),
+                    (server.node(to.0)?, to_name),
+                    mode,
+                )
+            });
+            done(
+                reply,
+                replaced.map(|node| node.map_or((), |node| server.nodes.lock().note_removed(node))),
+            );
         });
-        done(
-            reply,
-            replaced.map(|node| node.map_or((), |node| server.nodes.lock().note_removed(node))),
-        );
     }
 
     fn open(
@@ -300,11 +314,12 @@ impl Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyOpen,
     ) {
-        let call = self.0.call(request, "open", node);
-        if system::owns(node.0) {
-            return self.0.open_system(call, Flags(flags.0), reply);
-        }
-        self.0.open_file(call, Flags(flags.0), drop_privileges, reply);
+        self.serve(request, "open", node, |server, call| {
+            if system::owns(node.0) {
+                return server.open_system(call, Flags(flags.0), reply);
+            }
+            server.open_file(call, Flags(flags.0), drop_privileges, reply);
+        });
     }
 
     fn create(
@@ -319,13 +334,9 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        self.0.create_file(
-            self.0.call(request, "create", parent),
-            Some(name),
-            permissions(mode),
-            Flags(flags),
-            reply,
-        );
+        self.serve(request, "create", parent, |server, call| {
+            server.create_file(call, Some(name), permissions(mode), Flags(flags), reply);
+        });
     }
 
     fn tmpfile(
@@ -339,13 +350,9 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        self.0.create_file(
-            self.0.call(request, "create", parent),
-            None,
-            permissions(mode),
-            Flags(flags),
-            reply,
-        );
+        self.serve(request, "create", parent, |server, call| {
+            server.create_file(call, None, permissions(mode), Flags(flags), reply);
+        });
     }
 
     fn read(
@@ -359,18 +366,19 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let call = self.0.call(request, "read", node);
-        if system::owns(node.0) {
-            return self.0.read_system(call, file.0, offset, size, reply);
-        }
-        self.0.read_file(
-            call,
-            file.0,
-            offset,
-            size as usize,
-            flags.0 & libc::O_ACCMODE != libc::O_RDONLY,
-            reply,
-        );
+        self.serve(request, "read", node, |server, call| {
+            if system::owns(node.0) {
+                return server.read_system(call, file.0, offset, size, reply);
+            }
+            server.read_file(
+                call,
+                file.0,
+                offset,
+                size as usize,
+                flags.0 & libc::O_ACCMODE != libc::O_RDONLY,
+                reply,
+            );
+        });
     }
 
     fn write(
@@ -385,25 +393,26 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let call = self.0.call(request, "write", node);
-        let len = data.len() as u64;
-        if system::owns(node.0) {
-            return written(reply, self.0.write_system(file.0, data).map(|()| len));
-        }
-        let write = move |server: &Server, data: &[u8]| {
-            let result = server.with_file(call, file.0, |handle| {
-                if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                    handle.drop_privileges()?;
-                }
-                handle.write_at(data, offset)
-            });
-            written(reply, result.map(|()| len));
-        };
-        if self.0.is_slow_to_write(file.0, offset) {
-            let data = data.to_vec();
-            return self.0.run(true, move |server| write(server, &data));
-        }
-        write(&self.0, data);
+        self.serve(request, "write", node, |server, call| {
+            let len = data.len() as u64;
+            if system::owns(node.0) {
+                return written(reply, server.write_system(file.0, data).map(|()| len));
+            }
+            let write = move |server: &Server, data: &[u8]| {
+                let result = server.with_file(call, file.0, |handle| {
+                    if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                        handle.drop_privileges()?;
+                    }
+                    handle.write_at(data, offset)
+                });
+                written(reply, result.map(|()| len));
+            };
+            if server.is_slow_to_write(file.0, offset) {
+                let data = data.to_vec();
+                return server.run(true, move |server| write(server, &data));
+            }
+            write(server, data);
+        });
     }
 
     fn fallocate(
@@ -416,18 +425,19 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let call = self.0.call(request, "fallocate", node);
-        self.0.run(true, move |server| {
-            let result = server.with_file(call, file.0, |handle| {
-                let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
-                    0 => Allocation::Reserve,
-                    libc::FALLOC_FL_ZERO_RANGE => Allocation::Zero,
-                    libc::FALLOC_FL_PUNCH_HOLE => Allocation::Punch,
-                    _ => return Err(Error::Unsupported("that mode of fallocate")),
-                };
-                handle.allocate(offset, len, how, mode & libc::FALLOC_FL_KEEP_SIZE != 0)
+        self.serve(request, "fallocate", node, |server, call| {
+            server.run(true, move |server| {
+                let result = server.with_file(call, file.0, |handle| {
+                    let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+                        0 => Allocation::Reserve,
+                        libc::FALLOC_FL_ZERO_RANGE => Allocation::Zero,
+                        libc::FALLOC_FL_PUNCH_HOLE => Allocation::Punch,
+                        _ => return Err(Error::Unsupported("that mode of fallocate")),
+                    };
+                    handle.allocate(offset, len, how, mode & libc::FALLOC_FL_KEEP_SIZE != 0)
+                });
+                done(reply, result);
             });
-            done(reply, result);
         });
     }
 
@@ -444,18 +454,19 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let call = self.0.call(request, "copy_file_range", node);
-        if system::owns(from_node.0) || system::owns(node.0) {
-            // The kernel would copy as many bytes as `stat` says. This makes the caller read.
-            return reply.error(Errno::EINVAL);
-        }
-        // The answer has 32 bits.
-        let len = len.min(u64::from(u32::MAX) & !4095);
-        self.0.run(true, move |server| {
-            let copied = server.with_file(call, file.0, |handle| {
-                server.with_handle(source.0, |source| handle.copy_from(source, from, to, len))
+        self.serve(request, "copy_file_range", node, |server, call| {
+            if system::owns(from_node.0) || system::owns(node.0) {
+                // The kernel would copy as many bytes as `stat` says. This makes the caller read.
+                return reply.error(Errno::EINVAL);
+            }
+            // The answer has 32 bits.
+            let len = len.min(u64::from(u32::MAX) & !4095);
+            server.run(true, move |server| {
+                let copied = server.with_file(call, file.0, |handle| {
+                    server.with_handle(source.0, |source| handle.copy_from(source, from, to, len))
+                });
+                written(reply, copied);
             });
-            written(reply, copied);
         });
     }
 
@@ -468,18 +479,19 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let call = self.0.call(request, "lseek", node);
-        let found = match u64::try_from(offset) {
-            _ if system::owns(node.0) => Err(Errno::EINVAL),
-            Ok(offset) => self
-                .0
-                .with_file(call, file.0, |handle| handle.seek(offset, whence == libc::SEEK_DATA)),
-            Err(_) => Err(Errno::ENXIO),
-        };
-        match found {
-            Ok(offset) => reply.offset(offset.cast_signed()),
-            Err(errno) => reply.error(errno),
-        }
+        self.serve(request, "lseek", node, |_, call| {
+            let found = match u64::try_from(offset) {
+                _ if system::owns(node.0) => Err(Errno::EINVAL),
+                Ok(offset) => self.0.with_file(call, file.0, |handle| {
+                    handle.seek(offset, whence == libc::SEEK_DATA)
+                }),
+                Err(_) => Err(Errno::ENXIO),
+            };
+            match found {
+                Ok(offset) => reply.offset(offset.cast_signed()),
+                Err(errno) => reply.error(errno),
+            }
+        });
     }
 
     fn flush(
@@ -490,8 +502,10 @@ impl Filesystem for Adapter {
         _: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.0.flush_file(self.0.call(request, "flush", node), file.0);
-        reply.ok();
+        self.serve(request, "flush", node, |server, call| {
+            server.flush_file(call, file.0);
+            reply.ok();
+        });
     }
 
     fn release(
@@ -504,13 +518,14 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.0.call(request, "release", node);
-        if system::owns(node.0) {
-            self.0.release_system(node.0, file.0);
-        } else {
-            self.0.release_file(node.0, file.0);
-        }
-        reply.ok();
+        self.serve(request, "release", node, |server, _| {
+            if system::owns(node.0) {
+                server.release_system(node.0, file.0);
+            } else {
+                server.release_file(node.0, file.0);
+            }
+            reply.ok();
+        });
     }
 
     fn fsync(
@@ -521,20 +536,21 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let call = self.0.call(request, "fsync", node);
-        if system::owns(node.0) {
-            return reply.ok();
-        }
-        self.0.run(true, move |server| {
-            done(reply, server.with_file(call, file.0, atomicfs_engine::Handle::sync));
+        self.serve(request, "fsync", node, |server, call| {
+            if system::owns(node.0) {
+                return reply.ok();
+            }
+            server.run(true, move |server| {
+                done(reply, server.with_file(call, file.0, atomicfs_engine::Handle::sync));
+            });
         });
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        match self.0.open_directory(self.0.call(request, "opendir", node)) {
+        self.serve(request, "opendir", node, |server, call| match server.open_directory(call) {
             Ok(handle) => reply.opened(FileHandle(handle), FopenFlags::empty()),
             Err(errno) => reply.error(errno),
-        }
+        });
     }
 
     fn readdir(
@@ -545,13 +561,14 @@ impl Filesystem for Adapter {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let call = self.0.call(request, "readdir", node);
-        match self.0.list(call, handle.0, offset, false, &mut |next, name, it| {
-            reply.add(it.attr.ino, next, it.attr.kind, name)
-        }) {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
-        }
+        self.serve(request, "readdir", node, |server, call| {
+            match server.list(call, handle.0, offset, false, &mut |next, name, it| {
+                reply.add(it.attr.ino, next, it.attr.kind, name)
+            }) {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            }
+        });
     }
 
     fn readdirplus(
@@ -562,14 +579,15 @@ impl Filesystem for Adapter {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let call = self.0.call(request, "readdir", node);
-        let listed = self.0.list(call, handle.0, offset, true, &mut |next, name, it| {
-            reply.add(it.attr.ino, next, name, &it.name_ttl, &it.attr, it.generation)
+        self.serve(request, "readdir", node, |server, call| {
+            let listed = server.list(call, handle.0, offset, true, &mut |next, name, it| {
+                reply.add(it.attr.ino, next, name, &it.name_ttl, &it.attr, it.generation)
+            });
+            match listed {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            }
         });
-        match listed {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
-        }
     }
 
     fn releasedir(
@@ -580,9 +598,10 @@ impl Filesystem for Adapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.0.call(request, "releasedir", node);
-        self.0.close_directory(node.0, handle.0);
-        reply.ok();
+        self.serve(request, "releasedir", node, |server, _| {
+            server.close_directory(node.0, handle.0);
+            reply.ok();
+        });
     }
 
     fn fsyncdir(
@@ -593,30 +612,33 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let call = Call { number: INodeNo::ROOT.0, ..self.0.call(request, "fsync", node) };
-        self.0.run(true, move |server| {
-            done(reply, server.attempt(call, None, |_| server.catalog.sync()));
+        self.serve(request, "fsync", node, |server, call| {
+            let call = Call { number: INodeNo::ROOT.0, ..call };
+            server.run(true, move |server| {
+                done(reply, server.attempt(call, None, |_| server.catalog.sync()));
+            });
         });
     }
 
     fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
-        self.0.call(request, "statfs", node);
-        match nix::sys::statvfs::statvfs(&self.0.settings.data) {
-            Ok(it) => {
-                let unit = u32::try_from(it.fragment_size()).unwrap_or(4096);
-                reply.statfs(
-                    it.blocks(),
-                    it.blocks_free(),
-                    it.blocks_available(),
-                    it.files(),
-                    it.files_free(),
-                    unit,
-                    255,
-                    unit,
-                );
+        self.serve(request, "statfs", node, |server, _| {
+            match nix::sys::statvfs::statvfs(&server.settings.data) {
+                Ok(it) => {
+                    let unit = u32::try_from(it.fragment_size()).unwrap_or(4096);
+                    reply.statfs(
+                        it.blocks(),
+                        it.blocks_free(),
+                        it.blocks_available(),
+                        it.files(),
+                        it.files_free(),
+                        unit,
+                        255,
+                        unit,
+                    );
+                }
+                Err(errno) => reply.error(io::Error::from(errno).into()),
             }
-            Err(errno) => reply.error(io::Error::from(errno).into()),
-        }
+        });
     }
 
     fn getxattr(
@@ -627,26 +649,28 @@ impl Filesystem for Adapter {
         size: u32,
         reply: ReplyXattr,
     ) {
-        let (server, call) = (&self.0, self.0.call(request, "getxattr", node));
-        if system::owns(node.0) {
-            return reply.error(Errno::ENODATA);
-        }
-        sized(reply, size, server.attempt(call, None, |node| server.catalog.xattr(node, name)));
+        self.serve(request, "getxattr", node, |server, call| {
+            if system::owns(node.0) {
+                return reply.error(Errno::ENODATA);
+            }
+            sized(reply, size, server.attempt(call, None, |node| server.catalog.xattr(node, name)));
+        });
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
-        let (server, call) = (&self.0, self.0.call(request, "listxattr", node));
-        if system::owns(node.0) {
-            return sized(reply, size, Ok(Vec::new()));
-        }
-        let names = server.attempt(call, None, |node| server.catalog.xattr_names(node));
-        sized(
-            reply,
-            size,
-            names.map(|names| {
-                names.iter().flat_map(|name| [name.as_bytes(), b"\0"].concat()).collect()
-            }),
-        );
+        self.serve(request, "listxattr", node, |server, call| {
+            if system::owns(node.0) {
+                return sized(reply, size, Ok(Vec::new()));
+            }
+            let names = server.attempt(call, None, |node| server.catalog.xattr_names(node));
+            sized(
+                reply,
+                size,
+                names.map(|names| {
+                    names.iter().flat_map(|name| [name.as_bytes(), b"\0"].concat()).collect()
+                }),
+            );
+        });
     }
 
     fn setxattr(
@@ -659,21 +683,19 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags {
-            libc::XATTR_CREATE => XattrMode::Create,
-            libc::XATTR_REPLACE => XattrMode::Replace,
-            _ => XattrMode::Any,
-        };
-        self.set_xattr(self.0.call(request, "setxattr", node), name, Some(value), mode, reply);
+        self.serve(request, "setxattr", node, |_, call| {
+            let mode = match flags {
+                libc::XATTR_CREATE => XattrMode::Create,
+                libc::XATTR_REPLACE => XattrMode::Replace,
+                _ => XattrMode::Any,
+            };
+            self.set_xattr(call, name, Some(value), mode, reply);
+        });
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.set_xattr(
-            self.0.call(request, "removexattr", node),
-            name,
-            None,
-            XattrMode::Replace,
-            reply,
-        );
+        self.serve(request, "removexattr", node, |_, call| {
+            self.set_xattr(call, name, None, XattrMode::Replace, reply);
+        });
     }
 }

@@ -318,6 +318,7 @@ impl Server {
         let Ok(file) = self.file(key) else { return };
         let visible = [0, call.uid].contains(&self.settings.uid);
         let alive = !self.processes.lock().is_being_killed(call.thread, visible);
+        file.handle.iter().for_each(Handle::note_closing);
         file.flushed.store(alive, Ordering::Relaxed);
         file.finished.store(alive, Ordering::Relaxed);
     }

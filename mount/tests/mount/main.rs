@@ -1,0 +1,26 @@
+//! Tests through a real mount, with the real binary and real tools.
+
+/// Makes a test of each named `fn(Mode)` for each way of moving bytes.
+macro_rules! in_both_modes {
+    ($($name:ident),* $(,)?) => {
+        mod passthrough {
+            $(#[test] fn $name() { crate::support::Mode::Passthrough.run(super::$name) })*
+        }
+        mod served {
+            $(#[test] fn $name() { crate::support::Mode::Served.run(super::$name) })*
+        }
+    };
+}
+
+mod commands;
+mod conformance;
+mod daemon;
+mod ddl;
+mod drafts;
+mod dropping;
+mod files;
+mod model;
+mod races;
+mod readme;
+mod snapshots;
+mod support;

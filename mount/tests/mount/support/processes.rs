@@ -1,0 +1,56 @@
+//! Other processes. A draft looks different to them than to the process that writes it.
+
+use std::io::{BufRead, BufReader, Read};
+use std::path::Path;
+use std::process::{Child, ChildStdout, Command, Stdio};
+
+/// A script in `helpers/`.
+pub fn helper(name: &str) -> Command {
+    let mut command = Command::new("python3");
+    command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/mount/helpers").join(name));
+    command
+}
+
+/// A process that says `ready`, and then goes on until its standard input ends.
+pub struct Background {
+    child: Child,
+    output: BufReader<ChildStdout>,
+}
+
+impl Background {
+    #[track_caller]
+    pub fn start(command: &mut Command) -> Self {
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let output = BufReader::new(child.stdout.take().unwrap());
+        let mut it = Self { child, output };
+        let mut line = String::new();
+        it.output.read_line(&mut line).unwrap();
+        assert_eq!(line, "ready\n");
+        it
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Lets it end, and returns the rest of its output.
+    #[track_caller]
+    pub fn finish(mut self) -> String {
+        drop(self.child.stdin.take());
+        let mut rest = String::new();
+        self.output.read_to_string(&mut rest).unwrap();
+        assert!(self.child.wait().unwrap().success(), "{rest}");
+        rest
+    }
+
+    pub fn kill(self) {
+        drop(self);
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

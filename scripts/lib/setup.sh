@@ -1,0 +1,52 @@
+# shellcheck shell=bash
+# Sourced by the scripts. Installs what they need: system packages, and the rest under target/.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
+target=${CARGO_TARGET_DIR:-$root/target}
+tools=$target/tools
+cd "$root" || exit 1
+export PATH=$tools/venv/bin:$tools/bin:$PATH
+export PYTHONDONTWRITEBYTECODE=1
+
+say() { printf '\n== %s\n' "$*" >&2; }
+
+# Usage: need_packages COMMAND:PACKAGE...
+need_packages() {
+    local pair missing=() sudo=()
+    for pair in "$@"; do
+        command -v "${pair%%:*}" > /dev/null || missing+=("${pair#*:}")
+    done
+    ((${#missing[@]} == 0)) && return
+    if ! command -v apt-get > /dev/null; then
+        echo "Install these packages, and run this again: ${missing[*]}" >&2
+        exit 1
+    fi
+    ((EUID == 0)) || sudo=(sudo)
+    say "Installing ${missing[*]}"
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y "${missing[@]}" > /dev/null
+}
+
+need_python_packages() {
+    need_packages python3:python3
+    cmp -s scripts/requirements.txt "$tools/venv/installed" && return
+    python3 -c 'import ensurepip' 2> /dev/null || need_packages python3-venv:python3-venv
+    say "Installing Python packages into $tools/venv"
+    python3 -m venv "$tools/venv"
+    "$tools/venv/bin/pip" install --quiet --requirement scripts/requirements.txt
+    cp scripts/requirements.txt "$tools/venv/installed"
+}
+
+# Usage: need_crate NAME VERSION
+need_crate() {
+    [[ $("$1" --version 2> /dev/null) == "$1 $2" ]] && return
+    say "Building $1 $2"
+    cargo install --quiet --locked --root "$tools" --target-dir "$tools/build" --version "$2" "$1"
+}
+
+# Puts an optimised `atomicfs` on the PATH, unless ATOMICFS_BIN names a directory that has one.
+need_atomicfs() {
+    need_packages cc:build-essential fusermount3:fuse3
+    [[ -n ${ATOMICFS_BIN:-} ]] || cargo build --quiet --release --locked
+    export PATH=${ATOMICFS_BIN:-$target/release}:$PATH
+}

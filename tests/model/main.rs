@@ -1,0 +1,263 @@
+//! The engine against the model, with no mount. The mount's tests run the same model.
+
+mod driver;
+mod reference;
+
+use std::ffi::OsStr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use atomicfs_engine::{
+    Access, AttrChange, Caller, Catalog, DropOptions, Entry, Error, Kind, Node, Options,
+    RenameMode, Result, Uuid, XattrMode,
+};
+use driver::{History, Subject};
+use reference::{Contents, Data, Item, Op, Path, Where};
+
+const TAG: &str = "user.tag";
+
+struct Engine {
+    catalog: Option<Catalog>,
+    options: Options,
+    me: Caller,
+    dropped: Vec<Uuid>,
+    directory: tempfile::TempDir,
+}
+
+impl Engine {
+    fn new(history: History) -> Self {
+        let mut options = Options::default();
+        options.strict_rmdir = true;
+        options.retain = Duration::from_secs(if history == History::Kept { 3600 } else { 0 });
+        let directory = tempfile::tempdir().unwrap();
+        let catalog = Some(Catalog::open(directory.path(), options.clone()).unwrap());
+        Self { catalog, options, me: Caller::current(), dropped: Vec::new(), directory }
+    }
+
+    fn catalog(&self) -> &Catalog {
+        self.catalog.as_ref().unwrap()
+    }
+
+    fn find(&self, path: &[String]) -> Result<Entry> {
+        let root = self.catalog().entry(Node::ROOT)?;
+        path.iter().try_fold(root, |directory, name| {
+            self.catalog().lookup(&self.me, directory.node, name.as_ref())
+        })
+    }
+
+    fn followed(&self, path: &Path) -> Result<Node> {
+        let entry = self.find(path)?;
+        if entry.attr.kind == Kind::Symlink { Err(Error::NotFound) } else { Ok(entry.node) }
+    }
+
+    fn split<'a>(&self, path: &'a Path) -> Result<(Node, &'a OsStr)> {
+        let (name, parents) = path.split_last().unwrap();
+        Ok((self.find(parents)?.node, name.as_ref()))
+    }
+
+    fn write(&self, path: &Path, at: Where, bytes: &[u8]) -> Result<()> {
+        let (directory, name) = self.split(path)?;
+        let (size, handle) = match self.find(path) {
+            Err(Error::NotFound) => {
+                (0, self.catalog().create_file(&self.me, directory, Some(name), 0o644)?.1)
+            }
+            found => {
+                let access = if at == Where::Instead { Access::Truncate } else { Access::Write };
+                (
+                    found?.attr.size,
+                    self.catalog().open_file(&self.me, self.followed(path)?, access)?,
+                )
+            }
+        };
+        let offset = match at {
+            Where::Instead => 0,
+            Where::AtTheEnd => size,
+            Where::At(offset) => offset as u64,
+        };
+        handle.write_at(bytes, offset)?;
+        handle.close()
+    }
+
+    fn try_apply(&mut self, op: &Op) -> Result<()> {
+        let (catalog, me) = (self.catalog.as_ref().unwrap(), &self.me);
+        let mut change = AttrChange::default();
+        match op {
+            Op::Mkdir(path) => self
+                .split(path)
+                .and_then(|(at, name)| catalog.create_directory(me, at, name, 0o755))
+                .map(drop),
+            Op::Rmdir(path) => self
+                .split(path)
+                .and_then(|(at, name)| self.find(path).and(catalog.remove_directory(me, at, name)))
+                .map(drop),
+            Op::Write { path, at, first, len } => {
+                self.write(path, *at, &reference::bytes(*first, *len))
+            }
+            Op::Truncate(path, len) => {
+                change.size = Some(*len as u64);
+                catalog.set_attr(me, self.followed(path)?, &change).map(drop)
+            }
+            Op::Unlink(path) => {
+                self.split(path).and_then(|(at, name)| catalog.remove_file(me, at, name))
+            }
+            Op::Rename(from, to, how) => {
+                let mode = [RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange]
+                    [*how as usize];
+                self.find(from)?;
+                catalog.rename(me, self.split(from)?, self.split(to)?, mode).map(drop)
+            }
+            Op::Link(from, to) => self
+                .split(to)
+                .and_then(|(at, name)| catalog.link(me, self.find(from)?.node, at, name))
+                .map(drop),
+            Op::Symlink(path, target) => self
+                .split(path)
+                .and_then(|(at, name)| catalog.create_symlink(me, at, name, target.as_ref()))
+                .map(drop),
+            Op::Chmod(path, permissions) => {
+                change.permissions = Some(*permissions);
+                catalog.set_attr(me, self.followed(path)?, &change).map(drop)
+            }
+            Op::Tag(path, tag) => {
+                catalog.set_xattr(me, self.followed(path)?, TAG.as_ref(), Some(tag), XattrMode::Any)
+            }
+            Op::Drop(path) => {
+                self.find(path)?;
+                // Another process, so that an UNDROP does not undo this one's removals.
+                let (other, (at, name)) = (Caller::new(0, 0, 1, 0, "other"), self.split(path)?);
+                self.dropped.extend(catalog.drop(&other, at, name, DropOptions::default())?);
+                Ok(())
+            }
+            Op::Undrop(path) => {
+                catalog.undrop(
+                    me,
+                    path[0].as_ref(),
+                    Some(path[1].as_ref()),
+                    self.dropped.last().copied(),
+                )?;
+                self.dropped.pop();
+                Ok(())
+            }
+            Op::Detach(path) => self
+                .split(path)
+                .and_then(|(at, name)| self.find(path).and(catalog.detach(me, at, name))),
+            Op::Attach(path) => {
+                self.split(path).and_then(|(at, name)| catalog.attach(me, at, name, None))
+            }
+        }
+    }
+
+    fn collect(&self, directory: Node, path: &Path, into: &mut Contents) {
+        let mut entries = Vec::new();
+        let mut listing = self.catalog().open_directory(&self.me, directory).unwrap();
+        listing
+            .read(0, |name, entry| {
+                entries.push((
+                    [path.clone(), vec![name.to_str().unwrap().to_owned()]].concat(),
+                    *entry,
+                ));
+                true
+            })
+            .unwrap();
+        for (path, Entry { node, attr, .. }) in entries {
+            let data = match attr.kind {
+                Kind::Directory => {
+                    self.collect(node, &path, into);
+                    Data::Directory
+                }
+                Kind::Symlink => {
+                    Data::Symlink(self.catalog().read_link(node).unwrap().into_string().unwrap())
+                }
+                _ => {
+                    let mut bytes = vec![0; usize::try_from(attr.size).unwrap() + 1];
+                    let len = self
+                        .catalog()
+                        .open_file(&self.me, node, Access::Read)
+                        .unwrap()
+                        .read_at(&mut bytes, 0)
+                        .unwrap();
+                    Data::File(bytes[..len].to_vec())
+                }
+            };
+            let tag = self.catalog().xattr(node, TAG.as_ref()).ok();
+            into.insert(path, Item { data, permissions: attr.permissions, nlink: attr.nlink, tag });
+        }
+    }
+}
+
+impl Subject for Engine {
+    fn apply(&mut self, op: &Op) -> Result<(), i32> {
+        self.try_apply(op).map_err(|error| error.errno())
+    }
+
+    fn ts(&mut self) -> u64 {
+        self.catalog().ts()
+    }
+
+    fn contents(&mut self, snapshot: Option<&str>) -> Contents {
+        self.catalog().reclaim().unwrap();
+        let top =
+            snapshot.map_or(Vec::new(), |name| vec![".snapshots".to_owned(), name.to_owned()]);
+        let mut contents = Contents::new();
+        self.collect(self.find(&top).unwrap().node, &Vec::new(), &mut contents);
+        contents
+    }
+
+    fn pin(&mut self, name: &str, pinned: bool) {
+        let path = vec![".snapshots".to_owned(), name.to_owned()];
+        self.try_apply(&if pinned { Op::Mkdir(path) } else { Op::Rmdir(path) }).unwrap();
+    }
+
+    fn restart(&mut self, _: bool) {
+        self.catalog = None;
+        self.catalog = Some(Catalog::open(self.directory.path(), self.options.clone()).unwrap());
+        assert_eq!(
+            self.catalog().summary().unwrap().errors,
+            0,
+            "recovery found something unexplained"
+        );
+    }
+}
+
+fn seeds() -> std::ops::Range<u64> {
+    0..std::env::var("ATOMICFS_SEEDS").map_or(12, |count| count.parse().unwrap())
+}
+
+fn files_under(directory: PathBuf) -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
+    entries
+        .flat_map(|path| {
+            if path.is_dir() && !path.is_symlink() && path.file_name().unwrap().len() == 3 {
+                files_under(path)
+            } else {
+                vec![path]
+            }
+        })
+        .collect()
+}
+
+#[test]
+fn every_commit_agrees_with_the_model() {
+    for seed in seeds() {
+        driver::run(&mut Engine::new(History::Kept), seed, 600, History::Kept);
+    }
+}
+
+#[test]
+fn pins_outlast_reclaiming_and_nothing_else_does() {
+    for seed in seeds() {
+        let mut engine = Engine::new(History::Pinned);
+        driver::run(&mut engine, seed, 600, History::Pinned);
+        for database in engine.contents(None).into_keys().filter(|path| path.len() == 1) {
+            engine.try_apply(&Op::Drop(database)).unwrap();
+        }
+        engine.catalog().reclaim().unwrap();
+        for directory in ["store", "metadata", "metadata_dropped", "data"] {
+            assert_eq!(
+                files_under(engine.directory.path().join(directory)),
+                [] as [PathBuf; 0],
+                "seed {seed}"
+            );
+        }
+    }
+}
