@@ -48,7 +48,7 @@ pub enum Error {
     ReservedName,
     #[error("only directories live here: the root holds databases, and a database holds tables")]
     OutsideTable,
-    #[error("a rename cannot turn a {from} into a {to}")]
+    #[error("that would turn a {from} into a {to}")]
     LevelChange { from: &'static str, to: &'static str },
     #[error("snapshots, dropped tables and unfinished files are read-only")]
     ReadOnly,
@@ -84,6 +84,17 @@ pub enum Error {
     #[error("{0}")]
     Definition(&'static str),
 
+    #[error("conflict: another commit changed {0} first")]
+    Conflict(String),
+    #[error("files are still being written: {0}")]
+    DraftsOpen(String),
+    #[error("the transaction is being committed")]
+    Committing,
+    #[error("it did not exist at commit {0}")]
+    AbsentThen(u64),
+    #[error("permission denied")]
+    Denied,
+
     #[error("{} is in use by another atomicfs daemon", .0.display())]
     Locked(PathBuf),
     #[error("{} is not an atomicfs data directory: {reason}", path.display())]
@@ -113,6 +124,7 @@ impl Error {
             | Self::Gone
             | Self::NotDetached
             | Self::NotDropped
+            | Self::AbsentThen(_)
             | Self::Expired(_) => libc::ENOENT,
             Self::Exists | Self::Detached | Self::UuidInUse(_) => libc::EEXIST,
             Self::NotADirectory => libc::ENOTDIR,
@@ -139,7 +151,11 @@ impl Error {
             | Self::NotPermitted(_)
             | Self::DropTooLarge { .. } => libc::EPERM,
             Self::ReadOnly => libc::EROFS,
-            Self::HandlesOpen(_) | Self::Locked(_) => libc::EBUSY,
+            Self::HandlesOpen(_) | Self::Locked(_) | Self::DraftsOpen(_) | Self::Committing => {
+                libc::EBUSY
+            }
+            Self::Conflict(_) => libc::ECANCELED,
+            Self::Denied => libc::EACCES,
             Self::DiskFull => libc::ENOSPC,
             Self::Damaged(_) | Self::Index(_) => libc::EIO,
             Self::Path { source, .. } | Self::Io(source) => match source.raw_os_error() {

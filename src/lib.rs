@@ -30,7 +30,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! The engine does not check permission bits: whoever serves it to users does.
+//! The engine leaves permission bits to whoever serves it to users, except in the calls that go
+//! through a whole tree: [`Catalog::clone_tree`], [`Catalog::restore`], [`Catalog::diff`] and
+//! [`Catalog::log`].
 
 mod catalog;
 mod error;
@@ -45,11 +47,13 @@ mod report;
 mod store;
 mod sys;
 mod tree;
+mod txn;
 
-pub use catalog::{Caller, Catalog, CreateOptions, DropOptions, Options};
+pub use catalog::{Cache, Caller, Catalog, CreateOptions, DropOptions, Options, Permission};
 pub use error::{Error, Result};
-pub use history::{check_snapshot_name, parse_duration};
+pub use history::{Snapshot, check_snapshot_name, parse_duration};
 pub use parts::{Access, Allocation, Backing, Handle};
 pub use report::{Report, Summary};
 pub use tree::{Attr, AttrChange, Entry, Kind, Listing, Node, RenameMode, XattrMode};
+pub use txn::{Purpose, Transaction};
 pub use uuid::Uuid;

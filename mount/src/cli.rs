@@ -81,13 +81,12 @@ pub enum Command {
         if_exists: bool,
     },
 
-    /// Rename a database, a table or a part, never over another
-    #[command(after_help = "Example:\n  atomicfs rename mnt/staging/orders mnt/shop/orders")]
+    /// Rename databases, tables or parts, never over another: all pairs in one commit, or none
+    #[command(after_help = "Example:\n  atomicfs rename mnt/db/t mnt/db/old mnt/db/new mnt/db/t")]
     Rename {
-        /// What to rename
-        from: PathBuf,
-        /// Its new path
-        to: PathBuf,
+        /// What to rename and its new path, and so on, in the order to do them
+        #[arg(required = true, num_args = 2.., value_names = ["FROM", "TO"])]
+        paths: Vec<PathBuf>,
     },
 
     /// Swap two databases, tables or parts in one commit
@@ -126,14 +125,119 @@ pub enum Command {
         uuid: Option<Uuid>,
     },
 
-    /// Keep the present as .snapshots/NAME, until that directory is removed with rmdir
-    #[command(after_help = "Example:\n  atomicfs snapshot ./mnt nightly")]
+    /// Keep a commit as .snapshots/NAME, until that directory is removed with rmdir
+    #[command(after_help = "Example:\n  atomicfs snapshot ./mnt nightly --keep 7d")]
     Snapshot {
         /// The mount point, or any path in it
         mnt: PathBuf,
         /// Any file name that holds no colon, and does not read as a number, time or age
         name: OsString,
+        /// The commit to keep
+        #[arg(long, value_name = "WHEN", default_value = "latest", long_help = WHEN)]
+        at: OsString,
+        /// Remove the snapshot after this long
+        #[arg(long, value_name = "DURATION", value_parser = atomicfs_engine::parse_duration)]
+        keep: Option<Duration>,
     },
+
+    /// List the commits that changed something under a path, oldest first
+    #[command(after_help = "Example:\n  atomicfs log mnt/shop/orders")]
+    Log {
+        /// Any path in a mount, even one that has gone
+        path: PathBuf,
+    },
+
+    /// List what differs under a path between two commits
+    #[command(after_help = "Example:\n  atomicfs diff mnt/shop nightly")]
+    Diff {
+        /// Any path in a mount
+        path: PathBuf,
+        /// The commit to start from
+        #[arg(long_help = WHEN)]
+        from: OsString,
+        /// The commit to compare it with
+        #[arg(default_value = "latest")]
+        to: OsString,
+    },
+
+    /// Make a part, a table, a database or everything what it was, in one new commit
+    #[command(after_help = "Example:\n  atomicfs restore mnt/shop/orders --to 5m")]
+    Restore {
+        /// Any path in a mount, even one that has gone
+        path: PathBuf,
+        /// The commit to go back to
+        #[arg(long, value_name = "WHEN", long_help = WHEN)]
+        to: OsString,
+    },
+
+    /// Copy a part, a directory, a table or a database, sharing its bytes
+    #[command(
+        after_help = "Example:\n  atomicfs clone mnt/shop/orders mnt/dev/orders --at nightly"
+    )]
+    Clone {
+        /// What to copy
+        src: PathBuf,
+        /// The copy's path, which must be free
+        dst: PathBuf,
+        /// Copy it as it was then
+        #[arg(long, value_name = "WHEN", long_help = WHEN)]
+        at: Option<OsString>,
+    },
+
+    /// Bring an ordinary directory tree in as one commit
+    #[command(
+        after_help = "Example:\n  atomicfs import /srv/lake ./mnt    # /srv/lake/DB/TABLE/..."
+    )]
+    Import {
+        /// The directory whose contents come in
+        dir: PathBuf,
+        /// Where they go: MNT, MNT/DATABASE, MNT/DATABASE/TABLE or a directory in a table
+        path: PathBuf,
+        /// Take the files away, without copying those on the data directory's filesystem
+        #[arg(long = "move")]
+        moves: bool,
+    },
+
+    /// Run a command as a transaction: commit all that it writes if it exits 0, and else nothing
+    #[command(after_help = "Example:\n  atomicfs run ./mnt --retries 3 -- python3 load.py")]
+    Run {
+        /// The mount point
+        mnt: PathBuf,
+        /// Run it again after a conflict, up to this many times
+        #[arg(long, value_name = "N", default_value_t = 0)]
+        retries: u32,
+        /// The command and its arguments
+        #[arg(last = true, required = true, value_name = "CMD")]
+        command: Vec<OsString>,
+    },
+
+    /// Run a command that sees one commit, read-only, at the mount point
+    #[command(after_help = "Example:\n  atomicfs at ./mnt latest -- restic backup ./mnt")]
+    At {
+        /// The mount point
+        mnt: PathBuf,
+        /// The commit to show
+        #[arg(long_help = WHEN)]
+        when: OsString,
+        /// The command and its arguments
+        #[arg(last = true, required = true, value_name = "CMD")]
+        command: Vec<OsString>,
+    },
+
+    /// The half of `run` and `at` that becomes the command
+    #[command(hide = true)]
+    Enter(EnterArgs),
+}
+
+const WHEN: &str = "A commit's number, a time, a snapshot's name, `latest`, or an age such as 5m";
+
+#[derive(Args)]
+pub struct EnterArgs {
+    pub parent: i32,
+    pub view: PathBuf,
+    pub mnt: PathBuf,
+    #[arg(last = true)]
+    pub command: Vec<OsString>,
 }
 
 #[derive(Args)]
@@ -150,6 +254,10 @@ pub struct MountArgs {
     #[arg(long, value_name = "DURATION", default_value = "8m", allow_hyphen_values = true)]
     #[arg(value_parser = atomicfs_engine::parse_duration)]
     pub retain: Duration,
+    /// Roll back a transaction in .txn that has not been used for this long
+    #[arg(long, value_name = "DURATION", default_value = "1h", allow_hyphen_values = true)]
+    #[arg(value_parser = parse_timeout)]
+    pub txn_timeout: Duration,
     /// Let other users in, subject to each file's permissions
     #[arg(long)]
     pub allow_other: bool,
@@ -165,6 +273,11 @@ pub struct MountArgs {
     /// Run as the background half of a `mount` that waits on standard output
     #[arg(long, hide = true)]
     pub launched: bool,
+}
+
+fn parse_timeout(text: &str) -> Result<Duration, String> {
+    let timeout = atomicfs_engine::parse_duration(text).map_err(|error| error.to_string())?;
+    if timeout.is_zero() { Err("a transaction needs some time".to_owned()) } else { Ok(timeout) }
 }
 
 fn parse_size(text: &str) -> Result<u64, &'static str> {

@@ -16,11 +16,14 @@ use std::process::ExitCode;
 use clap::Parser;
 
 fn main() -> ExitCode {
-    let Err(error) = commands::run(cli::Cli::parse()) else { return ExitCode::SUCCESS };
+    let error = match commands::run(cli::Cli::parse()) {
+        Ok(status) => return status,
+        Err(error) => error,
+    };
     let cause = error.downcast_ref::<io::Error>().map(io::Error::kind);
     if cause == Some(io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
     let _ = writeln!(io::stderr(), "atomicfs: {}", output::printable(&format!("{error:#}")));
-    ExitCode::FAILURE
+    ExitCode::from(if error.is::<control::Conflict>() { 3 } else { 1 })
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::model::Author;
+use crate::model::{Author, Record};
+use crate::tree::Attr;
 
 /// The user and the process on whose behalf an operation runs.
 ///
@@ -14,6 +15,20 @@ pub struct Caller {
     pub(crate) gid: u32,
     pub(crate) process: Process,
     name: Arc<str>,
+    groups: Vec<u32>,
+}
+
+/// What permission bits can allow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Permission {
+    /// Reading a file.
+    Read = 0o4,
+    /// Looking a name up in a directory.
+    Search = 0o1,
+    /// Seeing a directory's names, and what they lead to.
+    List = 0o5,
+    /// Adding and removing names in a directory.
+    Change = 0o3,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -25,7 +40,7 @@ pub(crate) struct Process {
 impl Caller {
     /// `started` is any number that tells the process from others that have had its `pid`.
     pub fn new(uid: u32, gid: u32, pid: u32, started: u64, name: &str) -> Self {
-        Self { uid, gid, process: Process { pid, started }, name: name.into() }
+        Self { uid, gid, process: Process { pid, started }, name: name.into(), groups: Vec::new() }
     }
 
     /// This process.
@@ -33,6 +48,33 @@ impl Caller {
         let name = std::fs::read_to_string("/proc/self/comm").unwrap_or_default();
         let (uid, gid) = (nix::unistd::geteuid(), nix::unistd::getegid());
         Self::new(uid.as_raw(), gid.as_raw(), std::process::id(), 0, name.trim_end())
+    }
+
+    /// Adds the supplementary groups, which only checks of permission need.
+    #[must_use]
+    pub fn with_groups(self, groups: Vec<u32>) -> Self {
+        Self { groups, ..self }
+    }
+
+    /// Whether the permission bits in `attr` allow this to the caller.
+    pub fn may(&self, attr: &Attr, permission: Permission) -> bool {
+        self.is_allowed((attr.uid, attr.gid), attr.permissions, permission)
+    }
+
+    pub(crate) fn may_use(&self, record: &Record, permission: Permission) -> bool {
+        self.is_allowed((record.uid, record.gid), record.permissions, permission)
+    }
+
+    fn is_allowed(&self, (uid, gid): (u32, u32), bits: u16, permission: Permission) -> bool {
+        let in_group = self.gid == gid || self.groups.contains(&gid);
+        let shift = if self.uid == uid {
+            6
+        } else if in_group {
+            3
+        } else {
+            0
+        };
+        self.uid == 0 || bits >> shift & permission as u16 == permission as u16
     }
 
     pub(crate) fn author(&self) -> Author {

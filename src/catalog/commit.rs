@@ -1,16 +1,18 @@
 //! The one commit path, and the builder of the change sets that take it.
 
 use std::collections::BTreeMap;
+use std::mem::take;
 
 use uuid::Uuid;
 
 use super::State;
 use crate::error::{Error, Result};
-use crate::index::Commit;
+use crate::index::{Commit, Index};
 use crate::metadata::{self, Mirror};
 use crate::model::{
     Action, Author, Change, ChangeSet, Dropped, Id, Link, Record, Row, Subject, Time, Ts, Xattrs,
 };
+use crate::txn::{Branch, Writes};
 
 /// The most names that one file can have, as on ext4.
 pub(crate) const MAX_LINKS: u32 = 65_000;
@@ -31,6 +33,7 @@ impl Named {
 /// A change set in the making. It keeps directories' times and files' link counts in step with
 /// the names that change.
 pub(crate) struct Edit {
+    pub branch: Branch,
     pub now: Time,
     action: Action,
     subject: Subject,
@@ -98,8 +101,9 @@ impl Edit {
 }
 
 impl State {
-    pub fn edit(&self, action: Action, subject: Subject) -> Edit {
+    pub fn edit(&self, branch: Branch, action: Action, subject: Subject) -> Edit {
         Edit {
+            branch,
             now: self.now(),
             action,
             subject,
@@ -112,25 +116,48 @@ impl State {
         }
     }
 
-    /// Checks the edit, gives it the next `ts`, applies it to the index and then to `metadata/`.
-    /// It is published when the caller lets go of the lock.
-    pub fn commit(&mut self, author: Author, edit: Edit) -> Result<()> {
-        let ends_draft = edit.ends_draft;
-        let set = self.change_set(author, edit)?;
-        let objects: Vec<Id> = (set.changes.iter())
-            .filter_map(|change| match change {
-                Change::Record { id, now: Some(record), .. } => record.object().map(|_| *id),
-                _ => None,
-            })
-            .collect();
-        let before = self.mirrors(&objects)?;
-        let ts = self.head.ts.next();
-        self.write(|index| {
-            index.apply(ts, &set)?;
+    /// Commits the edit, or stages it if it is part of a transaction.
+    pub fn commit(&mut self, author: Author, mut edit: Edit) -> Result<()> {
+        let (branch, ends_draft) = (edit.branch, edit.ends_draft);
+        let changes = self.changes(&mut edit)?;
+        if !branch.is_live() {
+            return self.stage(branch, &changes);
+        }
+        let objects: Vec<Id> = changes.iter().filter_map(Change::object).collect();
+        let writes = self.writes_if_watched(&changes)?;
+        let (action, subject) = (edit.action, edit.subject);
+        let set =
+            ChangeSet { id: self.new_id()?, time: edit.now, author, action, subject, changes };
+        self.publish(set, &objects, &writes, |index| {
             ends_draft.map_or(Ok(()), |version| index.forget_draft(version))
+        })
+    }
+
+    /// Checks a change set, gives it the next `ts`, and applies it to the index and then to
+    /// `metadata/`. It is seen as soon as the caller lets go of the lock.
+    ///
+    /// `objects` are the tables and databases whose records it replaces. `also` is this host's
+    /// own bookkeeping, which must happen with the commit or not at all.
+    pub fn publish(
+        &mut self,
+        mut set: ChangeSet,
+        objects: &[Id],
+        writes: &Writes,
+        also: impl FnOnce(&Index) -> Result<()>,
+    ) -> Result<()> {
+        // Commit times always rise, even if the clock is set back.
+        set.time = set.time.max(Time(self.head.time.0 + 1));
+        let before = self.mirrors(objects)?;
+        let ts = self.head.ts.next();
+        let merging = self.transactions.merging();
+        let disturbs = self.write(|index| {
+            index.apply(ts, &set)?;
+            also(index)?;
+            merging.map_or(Ok(false), |merged| index.keep_up(merged, &set.changes))
         })?;
+        self.transactions.note_commit(ts, writes, disturbs);
         self.head = Commit { ts, time: set.time };
-        if let Err(error) = self.update_mirrors(&objects, before) {
+        if let Err(error) = self.update_mirrors(objects, before) {
             tracing::warn!(%error, "metadata/ is behind the index, and will be mended");
             self.mirror_is_behind = true;
             self.env.reclaim.ring();
@@ -139,39 +166,37 @@ impl State {
         Ok(())
     }
 
-    fn change_set(&mut self, author: Author, mut edit: Edit) -> Result<ChangeSet> {
-        for (id, step) in std::mem::take(&mut edit.links) {
-            self.count_links(&mut edit, id, step)?;
+    pub fn changes(&mut self, edit: &mut Edit) -> Result<Vec<Change>> {
+        for (id, step) in take(&mut edit.links) {
+            self.count_links(edit, id, step)?;
         }
-        let mut changes = edit.before;
-        for (id, (was, mut now)) in edit.records {
+        let mut changes = take(&mut edit.before);
+        for (id, (was, mut now)) in take(&mut edit.records) {
             match &mut now {
                 Some(record) if record.serial == Id::NONE => record.serial = self.new_id()?,
                 Some(_) => {}
-                None => drop(edit.subdirectories.remove(&id)),
+                None => _ = edit.subdirectories.remove(&id),
             }
             changes.push(Change::Record { id, was, now });
         }
-        changes.extend(edit.after);
-        for (id, subdirectories) in edit.subdirectories {
+        changes.append(&mut edit.after);
+        for (&id, &subdirectories) in &edit.subdirectories {
             changes.push(Change::Touch { id, time: edit.now, subdirectories });
         }
-        // Commit times always rise, even if the clock is set back.
-        let time = edit.now.max(Time(self.head.time.0 + 1));
-        let (action, subject) = (edit.action, edit.subject);
-        Ok(ChangeSet { id: self.new_id()?, time, author, action, subject, changes })
+        Ok(changes)
     }
 
     fn count_links(&self, edit: &mut Edit, id: Id, step: i32) -> Result<()> {
         if !edit.records.contains_key(&id) {
-            edit.update(id, self.live().require(id)?, |_| {});
+            edit.update(id, self.tree(edit.branch).require(id)?, |_| {});
         }
         let Some((_, slot)) = edit.records.get_mut(&id) else { return Ok(()) };
         let Some(record) = slot else { return Ok(()) };
         if record.nlink > 1 && step < 0 {
             // A name in a table that has since been reclaimed is gone, but was still counted.
             let wanted = step.unsigned_abs() + 1;
-            let found = u32::try_from(self.live().links(id, wanted)?.len()).unwrap_or(wanted);
+            let found =
+                u32::try_from(self.tree(edit.branch).links(id, wanted)?.len()).unwrap_or(wanted);
             record.nlink = if found < wanted { found } else { record.nlink };
         }
         record.nlink = record.nlink.saturating_add_signed(step);

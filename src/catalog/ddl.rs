@@ -49,7 +49,7 @@ impl Catalog {
             Some(Role::Table(_)) => {}
             _ => return Err(Error::Invalid("only a table can be detached")),
         }
-        let mut edit = state.edit(Action::Detach, Subject::Name(slot.link));
+        let mut edit = state.edit(slot.branch, Action::Detach, Subject::Name(slot.link));
         edit.update(id, row, |record| record.set_presence(Presence::Detached));
         state.commit(caller.author(), edit)
     }
@@ -72,21 +72,22 @@ impl Catalog {
         let occupant = slot.committed.as_ref().map(|(id, _)| *id);
         let id = uuid.map_or(Ok(occupant), |uuid| state.index.object(uuid))?;
         let id = id.ok_or(Error::NotDetached)?;
-        let Some(row) = state.live().record(id)?.filter(|row| row.value.is_detached()) else {
+        let Some(row) = state.tree(place.branch).record(id)?.filter(|row| row.value.is_detached())
+        else {
             return Err(uuid.map_or(Error::Exists, Error::UuidInUse));
         };
         if let Some(holders) = state.describe_handles_in(id)? {
             return Err(Error::HandlesOpen(holders));
         }
-        let mut edit = state.edit(Action::Attach, Subject::Name(slot.link.clone()));
+        let mut edit = state.edit(place.branch, Action::Attach, Subject::Name(slot.link.clone()));
         if occupant != Some(id) {
             slot.require_free()?;
             if !state.acts_for(caller, row.value.uid) {
                 return Err(Error::NotPermitted("only its owner can attach it under another name"));
             }
             let named = Some(Named::of(id, &row.value));
-            let old = state.live().link(id)?.ok_or(Error::NotDetached)?;
-            state.note_outdated(Node::directory(old.parent));
+            let old = state.tree(place.branch).link(id)?.ok_or(Error::NotDetached)?;
+            state.note_outdated(Node::directory(place.branch, old.parent));
             edit.bind(&old, named, None);
             edit.bind(&slot.link, None, named);
         }
@@ -108,7 +109,7 @@ impl State {
         options: &CreateOptions,
     ) -> Result<Entry> {
         let link = self.free_link(place, name)?;
-        let mut edit = self.edit(Action::Create, Subject::Name(link.clone()));
+        let mut edit = self.edit(place.branch, Action::Create, Subject::Name(link.clone()));
         let id = self.add_object(&mut edit, caller, place, &link, permissions, options.uuid)?;
         if let Some(schema) = &options.schema {
             if place.role == Role::Root {
@@ -120,11 +121,11 @@ impl State {
         }
         self.commit(caller.author(), edit)?;
         self.note_addition(caller, place);
-        self.live_entry(caller, id, &self.live().require(id)?)
+        self.live_entry(caller, place.branch, id, &self.tree(place.branch).require(id)?)
     }
 
     /// Adds a new database or table to `edit`.
-    pub(super) fn add_object(
+    pub fn add_object(
         &mut self,
         edit: &mut Edit,
         caller: &Caller,

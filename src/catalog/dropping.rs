@@ -15,6 +15,7 @@ use crate::index::{At, DroppedRow};
 use crate::metadata::names::dropped_name;
 use crate::model::{Action, Dropped, Id, Link, Presence, Record, Role, Row, Subject, Ts};
 use crate::tree::{Hub, Node, Place, Target};
+use crate::txn::Branch;
 
 /// How [`Catalog::drop`] drops.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,7 +50,7 @@ impl Catalog {
             state.purge(&row, options.force)?;
             return Ok(vec![row.dropped.uuid]);
         }
-        let (_, dropped) = self.drop_checked(caller, directory, name, options, |_, _| Ok(()))?;
+        let (_, dropped) = self.drop_checked(caller, directory, name, options, |_, _, _| Ok(()))?;
         Ok(dropped)
     }
 
@@ -60,7 +61,7 @@ impl Catalog {
         directory: Node,
         name: &OsStr,
     ) -> Result<Node> {
-        let check = |state: &State, id| match state.require_empty(id) {
+        let check = |state: &State, branch, id| match state.require_empty(branch, id) {
             Err(Error::NotEmpty | Error::HoldsDraft) => {
                 if state.env.options.strict_rmdir {
                     Err(Error::StrictRmdir)
@@ -72,8 +73,7 @@ impl Catalog {
             }
             other => other,
         };
-        let (id, _) = self.drop_checked(caller, directory, name, DropOptions::default(), check)?;
-        Ok(Node::directory(id))
+        Ok(self.drop_checked(caller, directory, name, DropOptions::default(), check)?.0)
     }
 
     fn drop_checked(
@@ -82,8 +82,8 @@ impl Catalog {
         directory: Node,
         name: &OsStr,
         options: DropOptions,
-        check: impl Fn(&State, Id) -> Result<()>,
-    ) -> Result<(Id, Vec<Uuid>)> {
+        check: impl Fn(&State, Branch, Id) -> Result<()>,
+    ) -> Result<(Node, Vec<Uuid>)> {
         let limit = self.shared.env.options.max_drop_bytes.filter(|_| !options.force);
         // Which object has been measured, and whether what was removed from it is too large.
         let mut measured: Option<(Id, bool)> = None;
@@ -91,12 +91,15 @@ impl Catalog {
             let mut state = self.lock();
             let place = state.place(directory)?;
             let doomed = state.doomed(&place, name.as_bytes())?;
-            let id = doomed.id;
-            check(&state, id)?;
-            let before = state.before_removal(caller, id)?;
+            let (branch, id) = (place.branch, doomed.id);
+            if options.purge && !branch.is_live() {
+                return Err(Error::NotPermitted("a purge cannot be part of a transaction"));
+            }
+            check(&state, branch, id)?;
+            let before = state.before_removal(caller, branch, id)?;
             if let Some(limit) = limit.filter(|_| measured.is_none_or(|(done, _)| done != id)) {
                 drop(state);
-                if self.exceeds(At::Live, id, limit)? {
+                if self.exceeds(branch.at(), id, limit)? {
                     return Err(Error::DropTooLarge { limit });
                 }
                 let emptied = before.filter(|_| place.role != Role::Root);
@@ -106,22 +109,21 @@ impl Catalog {
                 continue;
             }
             let held = measured.is_some_and(|(_, held)| held);
-            let mut edit = state.edit(Action::Drop, Subject::Name(doomed.link.clone()));
+            let mut edit = state.edit(branch, Action::Drop, Subject::Name(doomed.link.clone()));
             edit.bind(&doomed.link, Some(Named::of(id, &doomed.row.value)), None);
             let dropped = state.add_drop(&mut edit, caller, doomed, before, held)?;
             let head = state.head.ts;
             state.commit(caller.author(), edit)?;
             state.removals.dropped(caller.process, id);
             state.note_removal(caller, &place, Some(head));
-            let mut uuids = Vec::new();
-            for id in dropped {
-                let row = state.index.dropped(id)?.ok_or(Error::NotDropped)?;
-                if options.purge {
-                    state.purge(&row, options.force)?;
-                }
-                uuids.push(row.dropped.uuid);
+            for (id, _) in dropped.iter().filter(|_| options.purge) {
+                let row = state.index.dropped(*id)?.ok_or(Error::NotDropped)?;
+                state.purge(&row, options.force)?;
             }
-            return Ok((id, uuids));
+            return Ok((
+                Node::directory(branch, id),
+                dropped.into_iter().map(|(_, uuid)| uuid).collect(),
+            ));
         }
     }
 
@@ -151,11 +153,15 @@ impl State {
     }
 
     /// If the caller has just emptied `id`, the last commit before it began.
-    fn before_removal(&self, caller: &Caller, id: Id) -> Result<Option<Ts>> {
+    fn before_removal(&self, caller: &Caller, branch: Branch, id: Id) -> Result<Option<Ts>> {
+        if !branch.is_live() {
+            let was_full = !self.index.tree(At::Commit(branch.base)).is_empty(id)?;
+            return Ok((was_full && self.require_empty(branch, id).is_ok()).then_some(branch.base));
+        }
         let Some(ts) = self.removals.before_run(caller.process, id, self.now()) else {
             return Ok(None);
         };
-        let undoable = self.require_empty(id).is_ok() && self.index.commit(ts)?.is_some();
+        let undoable = self.require_empty(branch, id).is_ok() && self.index.commit(ts)?.is_some();
         Ok(undoable.then_some(ts))
     }
 
@@ -168,12 +174,12 @@ impl State {
         doomed: Doomed,
         before_removal: Option<Ts>,
         held: bool,
-    ) -> Result<Vec<Id>> {
+    ) -> Result<Vec<(Id, Uuid)>> {
         let Doomed { link, id, row } = doomed;
         let uuid = row.value.object().ok_or(Error::NotFound)?.uuid;
-        let mut all = vec![id];
+        let mut all = vec![(id, uuid)];
         let (database, database_name, table_name) = if link.parent == Id::ROOT {
-            self.live().each_child(id, |table| {
+            self.tree(edit.branch).each_child(id, |table| {
                 let link = Link { parent: id, name: table.name };
                 edit.bind(&link, Some(Named::of(table.id, &table.row.value)), None);
                 let table = Doomed { link, id: table.id, row: table.row };
@@ -182,7 +188,7 @@ impl State {
             })?;
             (id, link.name, None)
         } else {
-            let database = self.live().link(link.parent)?.ok_or(Error::Gone)?;
+            let database = self.tree(edit.branch).link(link.parent)?.ok_or(Error::Gone)?;
             (link.parent, database.name, Some(link.name))
         };
         let (owner_uid, dropper_uid) = (row.value.uid, caller.uid);

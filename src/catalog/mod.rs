@@ -1,7 +1,7 @@
 //! The catalog: its shared state, its one commit path, and DDL.
 //!
-//! Lock order: the reclaimer, then [`State`], then one draft. Every other lock is a leaf. The
-//! state is never locked while bytes are copied, deleted or synced.
+//! Lock order: the reclaimer or the merge of a large transaction, then [`State`], then one draft.
+//! Every other lock is a leaf. The state is never locked while bytes are copied, deleted or synced.
 
 mod alarm;
 mod caller;
@@ -11,9 +11,10 @@ mod dropping;
 mod removals;
 mod undrop;
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -21,8 +22,8 @@ use nix::fcntl::Flock;
 use parking_lot::{Mutex, MutexGuard};
 
 pub(crate) use alarm::Alarm;
-pub use caller::Caller;
 pub(crate) use caller::Process;
+pub use caller::{Caller, Permission};
 pub(crate) use commit::{Edit, Named};
 pub use ddl::CreateOptions;
 pub(crate) use dropping::Doomed;
@@ -38,6 +39,7 @@ use crate::reclaim::Reclaimer;
 use crate::report::Refusals;
 use crate::store::{Durability, Store};
 use crate::tree::Node;
+use crate::txn::{Branch, Transactions};
 use crate::{reclaim, recovery};
 
 /// How a [`Catalog`] behaves. None of it is stored.
@@ -50,12 +52,30 @@ pub struct Options {
     pub strict_rmdir: bool,
     /// Larger drops need [`DropOptions::force`].
     pub max_drop_bytes: Option<u64>,
+    /// A transaction that was begun by making its directory is rolled back after this long
+    /// without use.
+    pub transaction_timeout: Duration,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { retain: Duration::from_secs(8 * 60), strict_rmdir: false, max_drop_bytes: None }
+        Self {
+            retain: Duration::from_secs(8 * 60),
+            strict_rmdir: false,
+            max_drop_bytes: None,
+            transaction_timeout: Duration::from_secs(3600),
+        }
     }
+}
+
+/// A cache of [`Entry`](crate::Entry)s. It is told of the changes that its own calls do not explain.
+pub trait Cache: Send + Sync {
+    /// Forgets a node's attributes. It must not wait for anything that calls the catalog.
+    fn forget_attributes(&self, node: Node);
+
+    /// Forgets what a name in a directory leads to, and may wait to do so. The catalog calls this
+    /// only from within [`Catalog::commit`], [`Catalog::restore`] and [`Catalog::clone_tree`].
+    fn forget_name(&self, directory: Node, name: &OsStr);
 }
 
 /// An open data directory. Dropping it syncs it and stops its background threads.
@@ -79,6 +99,9 @@ pub(crate) struct Env {
     pub durability: Durability,
     pub reclaim: Alarm,
     checkpoint: Alarm,
+    pub cache: OnceLock<Box<dyn Cache>>,
+    /// Held by the one large transaction that is being merged.
+    pub merging: Mutex<()>,
     /// The user who owns the data directory, and so everything in it.
     pub owner: (u32, u32),
     _lock: Flock<File>,
@@ -94,8 +117,7 @@ pub(crate) struct State {
     pub holds: Holds,
     pub removals: Removals,
     pub refusals: Refusals,
-    /// Nodes whose attributes changed in a way that their caller could not foresee.
-    pub outdated: Vec<Node>,
+    pub transactions: Transactions,
     /// A commit failed to update `metadata/`.
     pub mirror_is_behind: bool,
     rows_at_checkpoint: u64,
@@ -109,6 +131,7 @@ impl Catalog {
     pub fn open(path: &Path, options: Options) -> Result<Self> {
         let directory = recovery::claim(path)?;
         let index = Index::open(&directory.path)?;
+        index.find_unfolded()?;
         let head = index.newest_commit()?;
         let env = Arc::new(Env {
             options,
@@ -117,6 +140,8 @@ impl Catalog {
             durability: Durability::new(&directory.path, directory.was_closed)?,
             reclaim: Alarm::default(),
             checkpoint: Alarm::default(),
+            cache: OnceLock::new(),
+            merging: Mutex::new(()),
             owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
             _lock: directory.lock,
         });
@@ -129,7 +154,7 @@ impl Catalog {
             holds: Holds::default(),
             removals: Removals::default(),
             refusals: Refusals::default(),
-            outdated: Vec::new(),
+            transactions: Transactions::default(),
             mirror_is_behind: false,
             rows_at_checkpoint: 0,
             env: Arc::clone(&env),
@@ -164,10 +189,9 @@ impl Catalog {
         self.shared.env.durability.sync()
     }
 
-    /// The nodes whose attributes have changed since the last call, other than through a call
-    /// that named them. Whoever caches attributes drops theirs.
-    pub fn take_outdated(&self) -> Vec<Node> {
-        std::mem::take(&mut self.shared.state.lock().outdated)
+    /// Names whoever caches this catalog's entries. Only the first call has an effect.
+    pub fn set_cache(&self, cache: impl Cache + 'static) {
+        let _ = self.shared.env.cache.set(Box::new(cache));
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
@@ -211,7 +235,7 @@ impl Shared {
     pub fn read<T>(&self, work: impl FnOnce(&Index) -> Result<T>) -> Result<T> {
         drop(self.lock());
         let index = self.connect()?;
-        index.transaction(|| work(&index))
+        index.transaction(|| index.find_unfolded().and_then(|()| work(&index)))
     }
 
     fn run_checkpoints(&self, connection: &Index) {
@@ -232,6 +256,17 @@ impl State {
 
     pub fn live(&self) -> Tree<'_> {
         self.index.tree(At::Live)
+    }
+
+    pub fn tree(&self, branch: Branch) -> Tree<'_> {
+        self.index.tree(branch.at())
+    }
+
+    /// Tells the cache that a node's attributes changed in a way that its caller could not foresee.
+    pub fn note_outdated(&self, node: Node) {
+        if let Some(cache) = self.env.cache.get() {
+            cache.forget_attributes(node);
+        }
     }
 
     pub fn now(&self) -> Time {

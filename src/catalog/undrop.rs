@@ -13,6 +13,7 @@ use crate::error::{Error, Result};
 use crate::index::{At, DroppedRow};
 use crate::model::{Action, Id, Link, Presence, Record, Subject, Ts};
 use crate::tree::{Node, check_object_name};
+use crate::txn::Branch;
 
 impl Catalog {
     /// Brings back the table last dropped as `database/table`, and its database if that is gone.
@@ -65,9 +66,9 @@ impl State {
                 && (row.dropped.database_name == request.database
                     || Some(row.dropped.database) == existing)
         })?;
-        let mut edit = self.edit(Action::Undrop, Subject::File(table.id));
+        let mut edit = self.edit(Branch::LIVE, Action::Undrop, Subject::File(table.id));
         let database = if let Some(id) = existing {
-            self.free_link(&self.place(Node::directory(id))?, name)?;
+            self.free_link(&self.place(Node::directory(Branch::LIVE, id))?, name)?;
             id
         } else if let Some(row) =
             request.dropped.iter().find(|row| row.id == table.dropped.database)
@@ -85,7 +86,7 @@ impl State {
         let database =
             request.newest(false, |row| row.dropped.database_name == request.database)?;
         let link = self.free_link(&self.place(Node::ROOT)?, request.database)?;
-        let mut edit = self.edit(Action::Undrop, Subject::Name(link.clone()));
+        let mut edit = self.edit(Branch::LIVE, Action::Undrop, Subject::Name(link.clone()));
         self.add_undrop(&mut edit, database, &link, None)?;
         let first = database.dropped.before_removal.map_or(database.ts, Ts::next);
         // Of two tables that had one name, the later stays in the map.
@@ -108,7 +109,10 @@ impl State {
         replaced: Option<Named>,
     ) -> Result<()> {
         let id = dropped.id;
-        let mut row = self.live().require(id)?;
+        let mut row = self.tree(edit.branch).require(id)?;
+        if !edit.branch.is_live() && dropped.ts > edit.branch.base {
+            return Err(Error::NotDropped);
+        }
         if let Some(ts) = dropped.dropped.before_removal.filter(|_| link.parent != Id::ROOT) {
             let before = self.index.tree(At::Commit(ts)).require(id)?.value;
             (row.value.nlink, row.value.mtime) = (before.nlink, before.mtime);
@@ -138,7 +142,11 @@ impl State {
                 Entry::Occupied(known) => known.into_mut(),
                 Entry::Vacant(new) => {
                     // A file that lives on elsewhere comes back as a copy.
-                    let id = if self.live().record(old)?.is_some() { self.new_id()? } else { old };
+                    let id = if self.tree(edit.branch).record(old)?.is_some() {
+                        self.new_id()?
+                    } else {
+                        old
+                    };
                     record.set_parent(link.parent);
                     new.insert((id, record, 0))
                 }

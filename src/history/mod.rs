@@ -3,6 +3,7 @@
 //! A commit is kept while it is the newest, for `retain` after that, and while a pin, an open
 //! directory or a lease from a recent lookup needs it. A view is whole or it is refused.
 
+mod diff;
 mod snapshots;
 mod when;
 
@@ -10,6 +11,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
+pub(crate) use diff::{Diff, Difference};
+pub use snapshots::Snapshot;
 pub use when::{check_snapshot_name, parse_duration};
 
 use crate::catalog::State;

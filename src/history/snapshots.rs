@@ -2,12 +2,14 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::check_snapshot_name;
 use super::when::When;
-use crate::catalog::{Caller, Catalog, State};
+use super::{check_snapshot_name, parse_duration};
+use crate::catalog::{Caller, Catalog, Shared, State};
 use crate::error::{Error, Result};
 use crate::index::Pin;
 use crate::model::{Id, Time, Ts};
@@ -21,19 +23,82 @@ fn root_of(view: View) -> Node {
     Node(Target::Directory { view, id: Id::ROOT })
 }
 
+/// One commit, which stays viewable for as long as this value lives.
+pub struct Snapshot {
+    shared: Arc<Shared>,
+    ts: Ts,
+}
+
+impl Snapshot {
+    /// The commit's number.
+    pub fn ts(&self) -> u64 {
+        self.ts.0
+    }
+
+    /// The root of the catalog as it was then.
+    pub fn root(&self) -> Node {
+        root_of(view_named(b"", self.ts, true))
+    }
+
+    pub(crate) fn commit(&self) -> Ts {
+        self.ts
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        self.shared.lock().release(self.ts);
+    }
+}
+
 impl Catalog {
-    /// Names the newest commit, and returns once both are on disk.
-    pub(crate) fn pin(&self, caller: &Caller, name: &[u8]) -> Result<Entry> {
-        check_snapshot_name(OsStr::from_bytes(name))?;
+    /// Finds a commit by its `ts`, by a time with a zone, by an age such as `5m`, by a pin's name,
+    /// or as `latest`.
+    pub fn snapshot(&self, when: &OsStr) -> Result<Snapshot> {
+        let mut state = self.lock();
+        let name = when.as_bytes();
+        let when = match (When::of(name), when.to_str().map(parse_duration)) {
+            (When::Name, Some(Ok(age))) => When::Time(state.now().minus(age)),
+            (when, _) => when,
+        };
+        let ts = state.find(&when, name).map_err(|error| match error {
+            Error::NotFound => Error::Expired(format!(
+                "{:?} is not a commit, a time, an age such as 5m, `latest` or a snapshot's name",
+                OsStr::from_bytes(name)
+            )),
+            other => other,
+        })?;
+        state.holds.hold(ts);
+        Ok(Snapshot { shared: Arc::clone(&self.shared), ts })
+    }
+
+    /// Keeps a commit under a name in `.snapshots`, for good or for `keep`, and returns once both
+    /// are on disk.
+    pub fn pin(
+        &self,
+        caller: &Caller,
+        snapshot: &Snapshot,
+        name: &OsStr,
+        keep: Option<Duration>,
+    ) -> Result<Entry> {
+        check_snapshot_name(name)?;
+        let name = name.as_bytes();
         let entry = {
             let mut state = self.lock();
             if state.index.pin(name)?.is_some() {
                 return Err(Error::Exists);
             }
-            let pin =
-                Pin { name: name.to_vec(), ts: state.head.ts, time: state.now(), uid: caller.uid };
+            let (time, ts) = (state.now(), snapshot.ts);
+            let pin = Pin {
+                name: name.to_vec(),
+                ts,
+                time,
+                uid: caller.uid,
+                expires: keep.map(|keep| time.plus(keep)),
+            };
             state.write(|index| index.add_pin(&pin))?;
-            state.entry(root_of(view_named(name, pin.ts, true)))?
+            pin.expires.inspect(|end| state.env.reclaim.set(*end));
+            state.entry(root_of(view_named(name, ts, true)))?
         };
         if let Err(error) = self.sync() {
             self.lock().unpin(caller, name)?;
@@ -58,20 +123,28 @@ impl State {
     }
 
     pub fn lookup_snapshot(&mut self, name: &[u8]) -> Result<Entry> {
-        let view = match When::of(name) {
-            When::Latest => return self.entry(Node(Target::Latest)),
-            When::Name => view_named(name, self.index.pin(name)?.ok_or(Error::NotFound)?.ts, true),
+        let when = When::of(name);
+        if when == When::Latest {
+            return self.entry(Node(Target::Latest));
+        }
+        let view = view_named(name, self.find(&when, name)?, when == When::Name);
+        self.enter(view)?;
+        self.entry(root_of(view))
+    }
+
+    /// The commit that a name stands for, if it can be viewed.
+    fn find(&self, when: &When, name: &[u8]) -> Result<Ts> {
+        let ts = match *when {
+            When::Latest => Some(self.head.ts),
+            When::Name => Some(self.index.pin(name)?.ok_or(Error::NotFound)?.ts),
             When::Ts(ts) if ts > self.head.ts => return Err(self.expired("is in the future")?),
             When::Time(time) if time > self.now() => return Err(self.expired("is in the future")?),
-            When::Ts(ts) => view_named(name, ts, false),
-            When::Time(time) => match self.ts_at(time)? {
-                Some(ts) => view_named(name, ts, false),
-                None => return Err(self.expired("is not kept")?),
-            },
+            When::Ts(ts) => Some(ts),
+            When::Time(time) => self.ts_at(time)?,
         };
-        match self.enter(view) {
-            Err(Error::Stale) => Err(self.expired("is not kept")?),
-            entered => entered.and_then(|_| self.entry(root_of(view))),
+        match ts {
+            Some(ts) if self.is_viewable(ts)? => Ok(ts),
+            _ => Err(self.expired("is not kept")?),
         }
     }
 

@@ -23,6 +23,7 @@ impl Index {
         let live = self.tree(At::Live);
         match change {
             Change::Entry { link, was, now } => {
+                self.fold_entry(link)?;
                 expect(live.entry(link.parent, &link.name)? == *was, change)?;
                 if was.is_some() {
                     self.end_entry(link, ts)?;
@@ -30,6 +31,7 @@ impl Index {
                 now.map_or(Ok(()), |child| self.begin_entry(link, child, ts))
             }
             Change::Record { id, was, now } => {
+                self.fold_file(*id)?;
                 let old = live.record(*id)?;
                 expect(old.as_ref().map(|row| row.created) == *was, change)?;
                 if let Some(old) = old {
@@ -42,18 +44,20 @@ impl Index {
             }
             Change::Xattrs { id, now } => self.replace_xattrs(*id, now, ts),
             Change::Touch { id, time, subdirectories } => {
+                self.fold_file(*id)?;
                 let mut record = live.require(*id)?.value;
                 record.touch(*time, *subdirectories);
                 self.end_row(Key::Record(*id), ts)?;
                 self.begin_row(Key::Record(*id), &encode(&record)?, ts)
             }
+            Change::Staged(set) => self.begin_folding(*set, ts),
             Change::Blob { id, home } => self.add_blob(*id, *home),
             Change::Dropped { id, now: Some(dropped) } => self.add_dropped(*id, ts, time, dropped),
             Change::Dropped { id, now: None } => self.remove_dropped(*id),
         }
     }
 
-    fn begin_entry(&self, link: &Link, child: Id, ts: Ts) -> Result<()> {
+    pub(super) fn begin_entry(&self, link: &Link, child: Id, ts: Ts) -> Result<()> {
         self.run(
             "INSERT INTO entries VALUES (?1, ?2, ?3, ?4)",
             params![link.parent, link.name, ts, child],
@@ -104,12 +108,12 @@ impl Index {
         self.begin_row(Key::Xattrs(id), &encode(xattrs)?, ts)
     }
 
-    fn begin_row(&self, key: Key, body: &[u8], ts: Ts) -> Result<()> {
+    pub(super) fn begin_row(&self, key: Key, body: &[u8], ts: Ts) -> Result<()> {
         self.run("INSERT INTO records VALUES (?1, ?2, ?3)", params![key, ts, body]).map(drop)
     }
 
     /// Removes a live row, and says whether it went on into the past.
-    fn end_row(&self, key: Key, ts: Ts) -> Result<bool> {
+    pub(super) fn end_row(&self, key: Key, ts: Ts) -> Result<bool> {
         let kept = self.run(
             "INSERT INTO past_records SELECT key, created, ?2, body FROM records
              WHERE key = ?1 AND created < ?2",
@@ -120,7 +124,7 @@ impl Index {
     }
 }
 
-fn expect(holds: bool, change: &Change) -> Result<()> {
+pub(super) fn expect(holds: bool, change: &Change) -> Result<()> {
     if holds {
         return Ok(());
     }

@@ -4,7 +4,7 @@ use rusqlite::{Row, params};
 
 use super::{Index, decoded};
 use crate::error::{Error, Result};
-use crate::model::{ChangeSet, Time, Ts};
+use crate::model::{ChangeSet, Id, Time, Ts};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Commit {
@@ -18,6 +18,7 @@ pub(crate) struct Pin {
     pub ts: Ts,
     pub time: Time,
     pub uid: u32,
+    pub expires: Option<Time>,
 }
 
 fn commit(row: &Row) -> Result<Commit> {
@@ -25,7 +26,13 @@ fn commit(row: &Row) -> Result<Commit> {
 }
 
 fn pin(row: &Row) -> Result<Pin> {
-    Ok(Pin { name: row.get(0)?, ts: row.get(1)?, time: row.get(2)?, uid: row.get(3)? })
+    Ok(Pin {
+        name: row.get(0)?,
+        ts: row.get(1)?,
+        time: row.get(2)?,
+        uid: row.get(3)?,
+        expires: row.get(4)?,
+    })
 }
 
 impl Index {
@@ -75,6 +82,25 @@ impl Index {
         })
     }
 
+    /// The files whose records differ between two commits, which must both be kept. It costs the
+    /// changes between them.
+    pub fn each_changed(
+        &self,
+        from: Ts,
+        to: Ts,
+        mut visit: impl FnMut(Id) -> Result<()>,
+    ) -> Result<()> {
+        self.each(
+            "SELECT key / 2 FROM records WHERE created > ?1 AND created <= ?2
+             UNION SELECT key / 2 FROM past_records INDEXED BY past_records_by_start
+                 WHERE created > ?1 AND created <= ?2 AND deleted > ?2
+             UNION SELECT key / 2 FROM past_records INDEXED BY past_records_by_end
+                 WHERE deleted > ?1 AND deleted <= ?2 AND created <= ?1",
+            [from, to],
+            |row| visit(row.get(0)?),
+        )
+    }
+
     /// Up to `limit` commits in `from..to` that neither a pin nor a possible UNDROP needs.
     pub fn unpinned_commits(&self, from: Ts, to: Ts, limit: u32) -> Result<Vec<Commit>> {
         self.all(
@@ -97,11 +123,11 @@ impl Index {
     }
 
     pub fn pin(&self, name: &[u8]) -> Result<Option<Pin>> {
-        self.first("SELECT name, ts, time, uid FROM pins WHERE name = ?1", [name], pin)
+        self.first("SELECT name, ts, time, uid, expires FROM pins WHERE name = ?1", [name], pin)
     }
 
     pub fn pins(&self) -> Result<Vec<Pin>> {
-        self.all("SELECT name, ts, time, uid FROM pins ORDER BY name", [], pin)
+        self.all("SELECT name, ts, time, uid, expires FROM pins ORDER BY name", [], pin)
     }
 
     pub fn is_pinned(&self, ts: Ts) -> Result<bool> {
@@ -109,8 +135,14 @@ impl Index {
     }
 
     pub fn add_pin(&self, pin: &Pin) -> Result<()> {
-        let values = params![pin.name, pin.ts, pin.time, pin.uid];
-        self.run("INSERT INTO pins VALUES (?1, ?2, ?3, ?4)", values).map(drop)
+        let values = params![pin.name, pin.ts, pin.time, pin.uid, pin.expires];
+        self.run("INSERT INTO pins VALUES (?1, ?2, ?3, ?4, ?5)", values).map(drop)
+    }
+
+    /// Removes the pins that have run out, and returns when the next one does.
+    pub fn expire_pins(&self, now: Time) -> Result<Option<Time>> {
+        self.run("DELETE FROM pins WHERE expires <= ?1", [now])?;
+        self.value("SELECT min(expires) FROM pins", [])
     }
 
     pub fn remove_pin(&self, name: &[u8]) -> Result<()> {

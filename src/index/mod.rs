@@ -8,9 +8,11 @@ mod blobs;
 mod commits;
 mod drafts;
 mod objects;
+mod staged;
 mod sweep;
 mod tree;
 
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::Path;
@@ -23,6 +25,7 @@ use serde::de::DeserializeOwned;
 pub(crate) use blobs::BlobRow;
 pub(crate) use commits::{Commit, Pin};
 pub(crate) use objects::DroppedRow;
+pub(crate) use staged::Staged;
 pub(crate) use sweep::Sweep;
 pub(crate) use tree::{At, Child, Tree};
 
@@ -40,6 +43,8 @@ const APPLICATION_ID: u32 = 0x6174_6673;
 /// One connection to the index.
 pub(crate) struct Index {
     connection: Connection,
+    /// The row of the table `unfolded`, which every read consults.
+    unfolded: Cell<Option<(Id, Ts)>>,
 }
 
 impl Index {
@@ -98,13 +103,17 @@ impl Index {
         connection.set_prepared_statement_cache_capacity(128);
         // Otherwise a statement with `LIMIT ?` is planned again whenever it is run.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-        Ok(Self { connection })
+        Ok(Self { connection, unfolded: Cell::new(None) })
     }
 
     /// Runs `work` on one state of the index, and keeps all of its writes or none.
     pub fn transaction<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.run("BEGIN", [])?;
+        let unfolded = self.unfolded.get();
         let result = work().and_then(|value| self.run("COMMIT", []).map(|_| value));
+        if result.is_err() {
+            self.unfolded.set(unfolded);
+        }
         if !self.connection.is_autocommit() {
             self.run("ROLLBACK", [])?;
         }
@@ -198,8 +207,8 @@ fn decoded<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T> {
 }
 
 /// Which of a file's two rows in `records`.
-#[derive(Clone, Copy, PartialEq)]
-enum Key {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Key {
     Record(Id),
     Xattrs(Id),
 }

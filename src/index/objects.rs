@@ -50,8 +50,46 @@ fn dropped(row: &Row) -> Result<DroppedRow> {
 
 impl Index {
     pub(super) fn add_object(&self, id: Id, uuid: Uuid, ts: Ts) -> Result<()> {
-        let sql = "INSERT INTO objects VALUES (?1, ?2, ?3) ON CONFLICT (id) DO NOTHING";
+        let sql = "INSERT INTO objects (id, uuid, created) VALUES (?1, ?2, ?3)
+                   ON CONFLICT (id) DO UPDATE SET created = ?3, staged_by = NULL
+                   WHERE staged_by IS NOT NULL";
         self.run(sql, params![id, uuid, ts]).map(drop)
+    }
+
+    /// Reserves the UUID of a table or database that a transaction has made.
+    pub(super) fn stage_object(&self, id: Id, uuid: Uuid, set: Id) -> Result<()> {
+        let sql = "INSERT INTO objects VALUES (?1, ?2, 0, ?3) ON CONFLICT (id) DO NOTHING";
+        self.run(sql, params![id, uuid, set]).map(drop)
+    }
+
+    /// Makes those that a transaction has made the catalog's own, as of `ts`.
+    pub fn commit_objects(&self, set: Id, ts: Ts) -> Result<()> {
+        let sql = "UPDATE objects SET created = ?2, staged_by = NULL WHERE staged_by = ?1";
+        self.run(sql, params![set, ts]).map(drop)
+    }
+
+    /// Leaves up to `limit` of those that an ended transaction had made to the reclaimer, as if
+    /// they had been dropped before any commit showed them. Returns how many.
+    pub(super) fn abandon_objects(&self, set: Id, limit: u32) -> Result<usize> {
+        let sql = "SELECT id, uuid FROM objects WHERE staged_by = ?1 LIMIT ?2";
+        let objects: Vec<(Id, Uuid)> =
+            self.all(sql, params![set, limit], |row| Ok(row.try_into()?))?;
+        for &(id, uuid) in &objects {
+            let nameless = Dropped {
+                uuid,
+                database: Id::NONE,
+                database_name: Vec::new(),
+                table_name: Some(Vec::new()),
+                owner_uid: 0,
+                dropper_uid: 0,
+                before_removal: None,
+                held: false,
+            };
+            self.add_dropped(id, Ts::ZERO, Time::EPOCH, &nameless)?;
+            self.mark_reclaiming(id)?;
+            self.run("UPDATE objects SET staged_by = NULL WHERE id = ?1", [id])?;
+        }
+        Ok(objects.len())
     }
 
     pub fn object(&self, uuid: Uuid) -> Result<Option<Id>> {

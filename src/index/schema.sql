@@ -14,7 +14,8 @@ CREATE TABLE pins (
     name BLOB PRIMARY KEY,
     ts INTEGER NOT NULL,
     time INTEGER NOT NULL,
-    uid INTEGER NOT NULL
+    uid INTEGER NOT NULL,
+    expires INTEGER
 ) WITHOUT ROWID;
 CREATE INDEX pins_by_ts ON pins (ts);
 
@@ -41,6 +42,7 @@ CREATE INDEX past_entries_by_end ON past_entries (deleted);
 
 -- `key` is twice a file's id for its record, and one more for its extended attributes.
 CREATE TABLE records (key INTEGER PRIMARY KEY, created INTEGER NOT NULL, body BLOB NOT NULL);
+CREATE INDEX records_by_start ON records (created);
 
 CREATE TABLE past_records (
     key INTEGER NOT NULL,
@@ -49,6 +51,7 @@ CREATE TABLE past_records (
     body BLOB NOT NULL,
     PRIMARY KEY (key, created)
 ) WITHOUT ROWID;
+CREATE INDEX past_records_by_start ON past_records (created);
 CREATE INDEX past_records_by_end ON past_records (deleted);
 
 -- A blob has a row from before its file is made until after it is deleted. `refs` counts the
@@ -62,8 +65,15 @@ CREATE TABLE blobs (
 );
 CREATE INDEX unused_blobs ON blobs (failures) WHERE refs = 0;
 
--- Every database and table that still has a store directory.
-CREATE TABLE objects (id INTEGER PRIMARY KEY, uuid BLOB NOT NULL UNIQUE, created INTEGER NOT NULL);
+-- Every database and table that still has a store directory. `staged_by` is set for one that
+-- only a transaction has so far.
+CREATE TABLE objects (
+    id INTEGER PRIMARY KEY,
+    uuid BLOB NOT NULL UNIQUE,
+    created INTEGER NOT NULL,
+    staged_by INTEGER
+);
+CREATE INDEX objects_by_stager ON objects (staged_by) WHERE staged_by IS NOT NULL;
 
 CREATE TABLE dropped (
     id INTEGER PRIMARY KEY,
@@ -81,3 +91,30 @@ CREATE INDEX dropped_purged ON dropped (ts) WHERE purged;
 CREATE TABLE drafts (id INTEGER PRIMARY KEY, body BLOB NOT NULL);
 
 CREATE TABLE unfinished (id INTEGER PRIMARY KEY, time INTEGER NOT NULL, body BLOB NOT NULL);
+
+-- A staged set lies over a view, and overrides its rows. NULL stands for "none". A set belongs to
+-- an open transaction, or is the merged form of a large one.
+CREATE TABLE staged_entries (
+    staged_set INTEGER NOT NULL,
+    parent INTEGER NOT NULL,
+    name BLOB NOT NULL,
+    child INTEGER,
+    PRIMARY KEY (staged_set, parent, name)
+) WITHOUT ROWID;
+CREATE INDEX staged_entries_by_child ON staged_entries (staged_set, child);
+
+CREATE TABLE staged_records (
+    staged_set INTEGER NOT NULL,
+    key INTEGER NOT NULL,
+    body BLOB,
+    PRIMARY KEY (staged_set, key)
+) WITHOUT ROWID;
+
+-- The staged set, if any, that is committed as `ts` and has not all been folded in yet.
+CREATE TABLE unfolded (staged_set INTEGER PRIMARY KEY, ts INTEGER NOT NULL);
+
+-- Files outside the data directory that a transaction has taken by a hard link. Their old names
+-- are removed once the transaction is in `committed_sets`.
+CREATE TABLE adopted (staged_set INTEGER NOT NULL, blob INTEGER NOT NULL, path BLOB NOT NULL,
+    PRIMARY KEY (staged_set, blob)) WITHOUT ROWID;
+CREATE TABLE committed_sets (staged_set INTEGER PRIMARY KEY);

@@ -1,5 +1,6 @@
 //! The one reading path: the catalog as a tree, from a point of view.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
 use rusqlite::params;
@@ -14,6 +15,8 @@ use crate::model::{Id, Link, Record, Row, Ts, Xattrs};
 pub(crate) enum At {
     Live,
     Commit(Ts),
+    /// A staged set over a commit, or over the live tree if that is [`Ts::NEWEST`].
+    Staged(Id, Ts),
 }
 
 #[derive(Clone, Copy)]
@@ -45,27 +48,39 @@ impl<'a> Tree<'a> {
     /// The newest commit that this view shows.
     fn ts(self) -> Ts {
         match self.at {
-            At::Live => Ts(u64::MAX),
-            At::Commit(ts) => ts,
+            At::Live => Ts::NEWEST,
+            At::Commit(ts) | At::Staged(_, ts) => ts,
         }
     }
 
+    /// The staged sets that lie over the stored rows, topmost first, each with the commit that
+    /// its rows count as created by.
+    fn layers(self) -> impl DoubleEndedIterator<Item = (Id, Ts)> + Clone {
+        let own = if let At::Staged(set, _) = self.at { Some((set, Ts::NEWEST)) } else { None };
+        own.into_iter().chain(self.index.unfolded.get().filter(|(_, ts)| *ts <= self.ts()))
+    }
+
     pub fn entry(self, parent: Id, name: &[u8]) -> Result<Option<Id>> {
+        for (set, _) in self.layers() {
+            if let Some(staged) = self.index.staged_entry(set, parent, name)? {
+                return Ok(staged.0);
+            }
+        }
         let live = self.index.maybe(
             "SELECT child FROM entries WHERE parent = ?1 AND name = ?2 AND created <= ?3",
             params![parent, name, self.ts()],
         )?;
-        match self.at {
-            At::Commit(ts) if live.is_none() => self.index.maybe(
-                "SELECT child FROM (
-                     SELECT child, deleted FROM past_entries
-                     WHERE parent = ?1 AND name = ?2 AND created <= ?3
-                     ORDER BY created DESC LIMIT 1
-                 ) WHERE deleted > ?3",
-                params![parent, name, ts],
-            ),
-            _ => Ok(live),
+        if live.is_some() || self.ts() == Ts::NEWEST {
+            return Ok(live);
         }
+        self.index.maybe(
+            "SELECT child FROM (
+                 SELECT child, deleted FROM past_entries
+                 WHERE parent = ?1 AND name = ?2 AND created <= ?3
+                 ORDER BY created DESC LIMIT 1
+             ) WHERE deleted > ?3",
+            params![parent, name, self.ts()],
+        )
     }
 
     /// The file that has this name, with its record.
@@ -87,30 +102,63 @@ impl<'a> Tree<'a> {
     }
 
     fn row<T: DeserializeOwned>(self, key: Key) -> Result<Option<Row<T>>> {
+        for (set, created) in self.layers() {
+            if let Some(staged) = self.index.staged_row(set, key)? {
+                return Ok(staged.0.map(|value| Row { created, value }));
+            }
+        }
         let read = |row: &rusqlite::Row| Ok(Row { created: row.get(0)?, value: decoded(row, 1)? });
         let live = self.index.first(
             "SELECT created, body FROM records WHERE key = ?1 AND created <= ?2",
             params![key, self.ts()],
             read,
         )?;
-        match self.at {
-            At::Commit(ts) if live.is_none() => self.index.first(
-                "SELECT created, body FROM (
-                     SELECT created, deleted, body FROM past_records
-                     WHERE key = ?1 AND created <= ?2 ORDER BY created DESC LIMIT 1
-                 ) WHERE deleted > ?2",
-                params![key, ts],
-                read,
-            ),
-            _ => Ok(live),
+        if live.is_some() || self.ts() == Ts::NEWEST {
+            return Ok(live);
         }
+        self.index.first(
+            "SELECT created, body FROM (
+                 SELECT created, deleted, body FROM past_records
+                 WHERE key = ?1 AND created <= ?2 ORDER BY created DESC LIMIT 1
+             ) WHERE deleted > ?2",
+            params![key, self.ts()],
+            read,
+        )
     }
 
     /// Up to `limit` of the names in `parent` that sort after `after`, in order.
     pub fn entries(self, parent: Id, after: &[u8], limit: u32) -> Result<Vec<(Vec<u8>, Id)>> {
+        if self.layers().next().is_none() {
+            return self.stored_entries(parent, after, limit);
+        }
+        let (mut found, mut after, page) = (Vec::new(), after.to_vec(), limit.max(64));
+        loop {
+            let stored = self.stored_entries(parent, &after, page)?.into_iter();
+            let mut pages = vec![stored.map(|(name, id)| (name, Some(id))).collect::<Vec<_>>()];
+            for (set, _) in self.layers().rev() {
+                pages.push(self.index.staged_names(set, parent, &after, page)?);
+            }
+            // Only up to the end of the shortest full page is every layer known.
+            let ends = pages.iter().filter_map(|names| names.get(page as usize - 1));
+            let known = ends.map(|(name, _)| name.clone()).min();
+            let merged: BTreeMap<_, _> = pages.into_iter().flatten().collect();
+            let within = merged
+                .into_iter()
+                .take_while(|(name, _)| known.as_ref().is_none_or(|end| name <= end));
+            found.extend(within.filter_map(|(name, id)| Some((name, id?))));
+            match known {
+                Some(end) if found.len() < limit as usize => after = end,
+                _ => break,
+            }
+        }
+        found.truncate(limit as usize);
+        Ok(found)
+    }
+
+    fn stored_entries(self, parent: Id, after: &[u8], limit: u32) -> Result<Vec<(Vec<u8>, Id)>> {
         // Every change of a directory's names renews its record. While the record that this
         // view sees is the live one, the past has nothing to add.
-        let unchanged = self.at == At::Live
+        let unchanged = self.ts() == Ts::NEWEST
             || self.index.value(
                 "SELECT EXISTS (SELECT 1 FROM records WHERE key = ?1 AND created <= ?2)",
                 params![Key::Record(parent), self.ts()],
@@ -142,6 +190,23 @@ impl<'a> Tree<'a> {
 
     /// Up to `limit` of a file's names.
     pub fn links(self, id: Id, limit: u32) -> Result<Vec<Link>> {
+        if self.layers().next().is_none() {
+            return self.stored_links(id, limit);
+        }
+        let mut candidates = BTreeSet::from_iter(self.stored_links(id, u32::MAX)?);
+        for (set, _) in self.layers() {
+            candidates.extend(self.index.staged_links(set, id)?);
+        }
+        let mut links = Vec::new();
+        for link in candidates {
+            if links.len() < limit as usize && self.entry(link.parent, &link.name)? == Some(id) {
+                links.push(link);
+            }
+        }
+        Ok(links)
+    }
+
+    fn stored_links(self, id: Id, limit: u32) -> Result<Vec<Link>> {
         self.index.all(
             "SELECT parent, name FROM entries WHERE child = ?1 AND created <= ?2
              UNION ALL

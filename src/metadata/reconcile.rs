@@ -34,6 +34,8 @@ pub(crate) fn reconcile(index: &Index, store: &Store) -> Result<Vec<PathBuf>> {
             settled.insert(root.join(dropped_path(&row.dropped)));
         }
     }
+    // What is being reclaimed is the reclaimer's to remove, and must not be made again.
+    wanted.retain(|mirror| !settled.contains(&root.join(&mirror.sql_path)));
     for mirror in &wanted {
         store.create_directory(mirror.uuid)?;
         if mirror.links.is_some() {

@@ -26,6 +26,12 @@ pub(crate) struct Author {
     pub process: String,
 }
 
+impl std::fmt::Display for Author {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:?} (pid {})", self.process, self.pid)
+    }
+}
+
 /// What the author did, in the author's terms.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -43,6 +49,10 @@ pub(crate) enum Action {
     Undrop,
     Detach,
     Attach,
+    Transaction,
+    Restore,
+    Clone,
+    Import,
 }
 
 /// What the author did it to.
@@ -67,6 +77,19 @@ pub(crate) enum Change {
     Blob { id: Id, home: Uuid },
     /// Puts a table or database among the dropped, or takes it out.
     Dropped { id: Id, now: Option<Dropped> },
+    /// Stands for all the rows of a staged set, which are too many to apply in one step. They
+    /// count as committed from here on, and are folded into the index behind the scenes.
+    Staged(Id),
+}
+
+impl Change {
+    /// The table or database whose record this replaces.
+    pub fn object(&self) -> Option<Id> {
+        match self {
+            Self::Record { id, now: Some(record), .. } => record.object().map(|_| *id),
+            _ => None,
+        }
+    }
 }
 
 /// What UNDROP needs to know about a table or a database.

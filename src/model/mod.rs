@@ -36,6 +36,8 @@ pub(crate) struct Ts(pub u64);
 
 impl Ts {
     pub const ZERO: Self = Self(0);
+    /// Later than every commit. It is also what a staged row gives as the commit that created it.
+    pub const NEWEST: Self = Self(u64::MAX);
 
     pub fn next(self) -> Self {
         Self(self.0 + 1)

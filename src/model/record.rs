@@ -160,6 +160,14 @@ impl Record {
         }
     }
 
+    /// Whether the two are known to hold the same: the same stored bytes, target or device.
+    pub fn has_data_of(&self, other: &Self) -> bool {
+        match (self.content(), other.content()) {
+            (Some(own), Some(other)) => own.extents == other.extents,
+            _ => self.body == other.body || (self.is_directory() && other.is_directory()),
+        }
+    }
+
     /// The version of the file `id`. What has no bytes has one version, named as itself.
     pub fn version(&self, id: Id) -> Id {
         match self.body {
@@ -193,7 +201,7 @@ impl Record {
     /// Notes that the names in this directory changed.
     pub fn touch(&mut self, time: Time, subdirectories: i32) {
         self.mtime = time;
-        self.ctime = time;
+        self.ctime = self.ctime.max(time);
         self.nlink = self.nlink.saturating_add_signed(subdirectories);
     }
 }

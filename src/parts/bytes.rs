@@ -46,8 +46,11 @@ impl Tail {
 
     pub fn continuing(piece: &Piece) -> Option<Self> {
         let extension = piece.blob.extend(piece.len)?;
+        // An imported blob keeps its mode, which may not let the daemon write.
+        let writer = Some(Arc::new(piece.blob.writer().ok()?));
         Some(Self {
             start: piece.len,
+            writer,
             _extension: Some(extension),
             ..Self::new(Arc::clone(&piece.blob), 0)
         })

@@ -13,8 +13,10 @@ use crate::catalog::{Caller, Process};
 use crate::error::Result;
 use crate::model::{Author, Body, Content, Id, Link, Record, SavedDraft, Time, Ts, Xattrs};
 use crate::tree::{AttrChange, Node, Target};
+use crate::txn::Branch;
 
 pub(crate) struct Draft {
+    pub branch: Branch,
     pub file: Id,
     /// The version that it will be.
     pub version: Id,
@@ -57,8 +59,9 @@ pub(super) struct Marks {
 }
 
 impl Draft {
-    pub(super) fn new(file: Id, version: Id, began: Time, inner: Inner) -> Self {
+    pub(super) fn new(branch: Branch, file: Id, version: Id, began: Time, inner: Inner) -> Self {
         Self {
+            branch,
             file,
             version,
             shown_as: inner.record.version(file),
@@ -79,7 +82,22 @@ impl Draft {
     }
 
     pub fn node(&self) -> Node {
-        Node(Target::Live { id: self.file, version: self.version, created: Ts::ZERO })
+        Node(Target::Live {
+            branch: self.branch,
+            id: self.file,
+            version: self.version,
+            created: Ts::ZERO,
+        })
+    }
+
+    pub fn shown_number(&self) -> u64 {
+        Node(Target::Live {
+            branch: self.branch,
+            id: self.file,
+            version: self.shown_as,
+            created: Ts::ZERO,
+        })
+        .number()
     }
 
     pub fn is_written_by(&self, caller: &Caller) -> bool {

@@ -9,6 +9,7 @@ use crate::catalog::{Process, State};
 use crate::error::Result;
 use crate::model::{Id, Link, Time};
 use crate::tree::{Entry, Slot, path_of, path_to};
+use crate::txn::Branch;
 
 /// How long after creating an empty file a process has "just" created it, and how many such
 /// files are remembered.
@@ -17,8 +18,8 @@ const MAX_JUST_CREATED: usize = 1024;
 
 #[derive(Default)]
 pub(crate) struct Drafts {
-    by_file: HashMap<Id, Arc<Draft>>,
-    by_directory: HashMap<Id, Names>,
+    by_file: HashMap<(Branch, Id), Arc<Draft>>,
+    by_directory: HashMap<(Branch, Id), Names>,
     /// Closed by all of their writers, but still mapped for writing.
     pub(super) lingering: Vec<Arc<Draft>>,
     /// Drafts that could be neither committed nor set aside. They stay here, with their blobs
@@ -33,21 +34,21 @@ struct Names {
 }
 
 impl Drafts {
-    pub fn of(&self, file: Id) -> Option<&Arc<Draft>> {
-        self.by_file.get(&file)
+    pub fn of(&self, branch: Branch, file: Id) -> Option<&Arc<Draft>> {
+        self.by_file.get(&(branch, file))
     }
 
     pub fn all(&self) -> impl ExactSizeIterator<Item = &Arc<Draft>> {
         self.by_file.values()
     }
 
-    pub fn named(&self, directory: Id, name: &[u8]) -> Option<&Arc<Draft>> {
-        self.by_directory.get(&directory)?.drafts.get(name)
+    pub fn named(&self, branch: Branch, directory: Id, name: &[u8]) -> Option<&Arc<Draft>> {
+        self.by_directory.get(&(branch, directory))?.drafts.get(name)
     }
 
     /// When a draft last took a name in `directory`, if any has one there.
-    pub fn last_named_in(&self, directory: Id) -> Option<Time> {
-        self.by_directory.get(&directory).map(|names| names.last)
+    pub fn last_named_in(&self, branch: Branch, directory: Id) -> Option<Time> {
+        self.by_directory.get(&(branch, directory)).map(|names| names.last)
     }
 
     pub fn any_named(&self) -> bool {
@@ -59,12 +60,12 @@ impl Drafts {
     }
 
     pub(super) fn insert(&mut self, draft: &Arc<Draft>) {
-        self.by_file.insert(draft.file, Arc::clone(draft));
+        self.by_file.insert((draft.branch, draft.file), Arc::clone(draft));
     }
 
     pub(super) fn remove(&mut self, draft: &Draft, inner: &Inner) {
-        self.by_file.remove(&draft.file);
-        inner.names.iter().for_each(|link| self.forget_name(link));
+        self.by_file.remove(&(draft.branch, draft.file));
+        inner.names.iter().for_each(|link| self.forget_name(draft.branch, link));
     }
 
     pub(super) fn add_name(
@@ -76,7 +77,7 @@ impl Drafts {
     ) {
         let names = self
             .by_directory
-            .entry(link.parent)
+            .entry((draft.branch, link.parent))
             .or_insert_with(|| Names { drafts: HashMap::new(), last: now });
         names.drafts.insert(link.name.clone(), Arc::clone(draft));
         names.last = now;
@@ -84,11 +85,11 @@ impl Drafts {
         inner.record.ctime = now;
     }
 
-    fn forget_name(&mut self, link: &Link) {
-        if let Some(names) = self.by_directory.get_mut(&link.parent) {
+    fn forget_name(&mut self, branch: Branch, link: &Link) {
+        if let Some(names) = self.by_directory.get_mut(&(branch, link.parent)) {
             names.drafts.remove(&link.name);
             if names.drafts.is_empty() {
-                self.by_directory.remove(&link.parent);
+                self.by_directory.remove(&(branch, link.parent));
             }
         }
     }
@@ -114,18 +115,20 @@ impl State {
             let inner = draft.lock();
             (inner.rewrite, u32::try_from(inner.names.len()).unwrap_or(u32::MAX))
         };
-        let committed = if rewrite { self.live().record(draft.file)? } else { None };
+        let committed = if rewrite { self.tree(draft.branch).record(draft.file)? } else { None };
         entry.attr.nlink = committed.map_or(0, |row| row.value.nlink).saturating_add(names);
-        entry.attr.ino = draft.shown_as.0;
+        entry.attr.ino = draft.shown_number();
         Ok(Entry { is_draft: true, ..entry })
     }
 
     /// Where a draft will appear, if anywhere.
-    pub fn draft_path(&self, file: Id, names: &[Link]) -> Result<Option<Vec<u8>>> {
-        match names.first() {
-            Some(link) => path_to(self.live(), link),
-            None => path_of(self.live(), file),
-        }
+    pub fn draft_path(&self, branch: Branch, file: Id, names: &[Link]) -> Result<Option<Vec<u8>>> {
+        let Some(prefix) = self.transactions.path_of(branch) else { return Ok(None) };
+        let path = match names.first() {
+            Some(link) => path_to(self.tree(branch), link)?,
+            None => path_of(self.tree(branch), file)?,
+        };
+        Ok(path.map(|path| [prefix, path].concat()))
     }
 
     pub fn name_draft(&mut self, draft: &Arc<Draft>, link: Link) {
@@ -140,7 +143,7 @@ impl State {
             moves.iter().filter_map(|(slot, to)| Some((slot.draft.as_ref()?, &slot.link, *to)));
         let now = self.now();
         for (draft, from, _) in moves.clone() {
-            self.drafts.forget_name(from);
+            self.drafts.forget_name(draft.branch, from);
             let mut inner = draft.lock();
             inner.names.retain(|name| name != from);
             inner.record.ctime = now;
@@ -153,8 +156,11 @@ impl State {
         }
     }
 
-    /// Writes down what recovery needs to end the draft.
+    /// Writes down what recovery needs to end the draft. A transaction's drafts end with it.
     pub(super) fn save(&mut self, draft: &Draft, inner: &mut Inner) -> Result<()> {
+        if !draft.branch.is_live() {
+            return Ok(());
+        }
         self.write(|index| index.save_draft(&draft.saved(inner)))?;
         inner.marks.saved = true;
         Ok(())

@@ -12,9 +12,8 @@ use crate::error::{Error, Result};
 use crate::model::{Action, Content, Id, Record, Row, SavedDraft, Subject, Time};
 use crate::sys;
 use crate::tree::Node;
+use crate::txn::Branch;
 
-/// How many outdated nodes are kept for a caller that never collects them.
-const MAX_OUTDATED: usize = 1 << 16;
 /// A draft that ends this soon after a writer's `close` ends because of it.
 const PROMPT: Duration = Duration::from_millis(100);
 /// How often a draft that is only mapped is looked at when no request comes.
@@ -69,23 +68,17 @@ impl State {
         }
     }
 
-    pub fn note_outdated(&mut self, node: Node) {
-        if self.outdated.len() < MAX_OUTDATED {
-            self.outdated.push(node);
-        }
-    }
-
     fn end_draft(&mut self, draft: &Arc<Draft>) -> Result<()> {
         let mut inner = draft.current().unwrap_or_else(|_| draft.lock());
         self.drafts.remove(draft, &inner);
         for link in &inner.names {
-            self.note_outdated(Node::directory(link.parent));
+            self.note_outdated(Node::directory(draft.branch, link.parent));
         }
         let bytes = inner.twin.take().unwrap_or_else(|| inner.bytes.view());
         let tail = inner.bytes.tail.as_ref().map(|tail| tail.blob.id);
         let tail_is_used = bytes.pieces.iter().any(|piece| Some(piece.blob.id) == tail);
         let result = bytes.content().and_then(|content| {
-            if let Some(record) = self.handles.record_mut(draft.version.0) {
+            if let Some(record) = self.handles.record_mut(draft.node().number()) {
                 *record = inner.record_with(draft.version, content.clone());
             }
             self.conclude(draft, &inner, content, tail.filter(|_| tail_is_used))
@@ -104,7 +97,8 @@ impl State {
                 }
             }
             Err(error) => {
-                let path = self.draft_path(draft.file, &inner.names).unwrap_or_default();
+                let path =
+                    self.draft_path(draft.branch, draft.file, &inner.names).unwrap_or_default();
                 let reason = format!("{error}; the bytes are kept for the next mount to recover");
                 self.refuse(inner.author.clone(), "close", path, error.errno(), reason);
                 inner.bytes = old;
@@ -121,7 +115,11 @@ impl State {
         content: Content,
         tail: Option<Id>,
     ) -> Result<Outcome> {
-        let current = if inner.rewrite { self.live().record(draft.file)? } else { None };
+        if self.require_present(draft.branch).is_err() {
+            return Ok(Outcome::Nothing);
+        }
+        let current =
+            if inner.rewrite { self.tree(draft.branch).record(draft.file)? } else { None };
         let new_bytes = current.as_ref().is_none_or(|row| row.value.extents() != content.extents);
         let record = inner.record_with(draft.version, content);
         let gave_up = inner.marks.killed && !inner.marks.synced;
@@ -131,7 +129,7 @@ impl State {
             Some(row) => {
                 new_bytes
                     || !same_attrs(&row.value, &record)
-                    || self.live().xattrs(draft.file)? != inner.xattrs
+                    || self.tree(draft.branch).xattrs(draft.file)? != inner.xattrs
             }
             None => false,
         };
@@ -178,12 +176,12 @@ impl State {
             (Some(_), true) => Action::Write,
             (Some(_), false) => Action::SetAttributes,
         };
-        let mut edit = self.edit(action, Subject::File(draft.file));
+        let mut edit = self.edit(draft.branch, action, Subject::File(draft.file));
         if let Some(called) = inner.close_called.filter(|called| edit.now.since(*called) < PROMPT) {
             edit.now = called.max(inner.record.ctime).max(self.head.time).min(edit.now);
         }
         edit.ends_draft = inner.marks.saved.then_some(draft.version);
-        if self.live().xattrs(draft.file)? != inner.xattrs {
+        if self.tree(draft.branch).xattrs(draft.file)? != inner.xattrs {
             edit.set_xattrs(draft.file, inner.xattrs.clone());
         }
         // Names in one table are links to one file. Each other table gets a file of its own.
@@ -191,10 +189,12 @@ impl State {
         if let Some(row) = current {
             if !inner.names.is_empty() {
                 files.extend(
-                    self.tables_of(draft.file)?.into_iter().map(|(table, _)| (table, draft.file)),
+                    self.tables_of(draft.branch, draft.file)?
+                        .into_iter()
+                        .map(|(table, _)| (table, draft.file)),
                 );
             }
-            self.note_outdated(Node::live(draft.file, &row));
+            self.note_outdated(Node::live(draft.branch, draft.file, &row));
             let kept = if new_bytes { record.body.clone() } else { row.value.body.clone() };
             let new = Record { body: kept, nlink: row.value.nlink, ..record.clone() };
             edit.update(draft.file, row, |old| {
@@ -204,9 +204,9 @@ impl State {
             edit.create(draft.file, Record { nlink: 0, ..record.clone() });
         }
         for link in &inner.names {
-            let table = self.locate(link.parent)?.table.ok_or(Error::OutsideTable)?.0;
+            let table = self.locate(draft.branch, link.parent)?.table.ok_or(Error::OutsideTable)?.0;
             let replaced = self
-                .live()
+                .tree(draft.branch)
                 .child(link.parent, &link.name)?
                 .map(|(id, row)| Named::of(id, &row.value));
             if replaced.is_some_and(|named| named.is_directory) {
@@ -257,7 +257,13 @@ impl State {
         }
         (inner.xattrs, inner.rewrite, inner.names) = (saved.xattrs, saved.rewrite, saved.names);
         (inner.marks.saved, inner.marks.synced, inner.marks.killed) = (true, saved.synced, true);
-        self.end_draft(&Arc::new(Draft::new(saved.file, saved.version, self.now(), inner)))
+        self.end_draft(&Arc::new(Draft::new(
+            Branch::LIVE,
+            saved.file,
+            saved.version,
+            self.now(),
+            inner,
+        )))
     }
 }
 

@@ -126,10 +126,17 @@ impl Handle {
     pub fn sync(&self) -> Result<()> {
         let mut state = self.shared.lock();
         if let Source::Draft(draft) = &self.source
-            && state.drafts.of(draft.file).is_some_and(|open| Arc::ptr_eq(open, draft))
+            && state
+                .drafts
+                .of(draft.branch, draft.file)
+                .is_some_and(|open| Arc::ptr_eq(open, draft))
         {
             let mut inner = draft.current()?;
             inner.marks.synced |= self.access != Access::Read;
+            if !draft.branch.is_live() {
+                // Nothing of a transaction survives a crash, and its commit syncs all of it.
+                return Ok(());
+            }
             if let Some(tail) = &inner.bytes.tail {
                 state.note_unsynced(tail.blob.id)?;
             }

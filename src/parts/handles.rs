@@ -9,6 +9,7 @@ use crate::catalog::{Caller, State};
 use crate::error::{Error, Result};
 use crate::model::{Id, Record, Time};
 use crate::tree::{Node, Target, View};
+use crate::txn::Branch;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Use {
@@ -78,6 +79,10 @@ impl State {
                 entry.remove();
             }
         }
+        if let Target::Live { branch, .. } = open.node.0 {
+            // Its time-out starts now.
+            let _ = self.require_present(branch);
+        }
         if std::mem::take(&mut self.handles.awaited) {
             self.env.reclaim.ring();
         }
@@ -85,15 +90,19 @@ impl State {
 
     /// The tables in which a file has a committed name. It is one, unless a rename has taken
     /// some of a file's hard links elsewhere.
-    pub fn tables_of(&self, file: Id) -> Result<Vec<(Id, Uuid)>> {
-        let links = self.live().links(file, u32::MAX)?;
-        self.tables_around(links.into_iter().map(|link| link.parent))
+    pub fn tables_of(&self, branch: Branch, file: Id) -> Result<Vec<(Id, Uuid)>> {
+        let links = self.tree(branch).links(file, u32::MAX)?;
+        self.tables_around(branch, links.into_iter().map(|link| link.parent))
     }
 
-    fn tables_around(&self, directories: impl Iterator<Item = Id>) -> Result<Vec<(Id, Uuid)>> {
+    fn tables_around(
+        &self,
+        branch: Branch,
+        directories: impl Iterator<Item = Id>,
+    ) -> Result<Vec<(Id, Uuid)>> {
         let mut tables = Vec::new();
         for directory in directories.collect::<BTreeSet<_>>() {
-            match self.locate(directory) {
+            match self.locate(branch, directory) {
                 Ok(place) => tables.extend(place.table),
                 Err(Error::Stale | Error::NotADirectory) => {}
                 Err(error) => return Err(error),
@@ -106,36 +115,35 @@ impl State {
     ///
     /// It is worked out when asked, because a rename can take an open file to another table.
     pub fn held_tables(&self) -> Result<Vec<(Id, u64)>> {
-        let mut held = Vec::new();
-        for (key, open) in self.handles.all() {
-            match open.node.0 {
+        let mut held: Vec<_> = self.transactions.undropped().map(|table| (table, 0)).collect();
+        let lingering = self.drafts.lingering.iter().map(|draft| (0, draft.node(), Use::Write));
+        for (key, node, purpose) in
+            self.handles.all().map(|(key, open)| (key, open.node, open.purpose)).chain(lingering)
+        {
+            match node.0 {
                 Target::Directory { view: View::Dropped { table, .. }, .. } => {
                     held.push((table, key));
                 }
-                Target::Live { id, .. } if open.purpose == Use::List => {
-                    held.extend(
-                        self.tables_around([id].into_iter())?.iter().map(|(id, _)| (*id, key)),
+                // A transaction holds the commit that it began at, and with it every table.
+                Target::Live { branch: branch @ Branch::LIVE, id, .. } => {
+                    let mut names = self.tree(branch).links(id, u32::MAX)?;
+                    names.extend(
+                        self.drafts.of(branch, id).map(|draft| draft.names()).unwrap_or_default(),
                     );
-                }
-                Target::Live { id, .. } => {
-                    held.extend(self.tables_of(id)?.iter().map(|(id, _)| (*id, key)));
+                    let directories = names
+                        .iter()
+                        .map(|link| link.parent)
+                        .chain((purpose == Use::List).then_some(id));
+                    held.extend(
+                        self.tables_around(branch, directories)?
+                            .iter()
+                            .map(|(table, _)| (*table, key)),
+                    );
                 }
                 _ => {}
             }
-            if let Target::Live { id, .. } = open.node.0 {
-                held.extend(self.tables_named_by_draft(id)?.iter().map(|(id, _)| (*id, key)));
-            }
-        }
-        for draft in &self.drafts.lingering {
-            let tables = [self.tables_of(draft.file)?, self.tables_named_by_draft(draft.file)?];
-            held.extend(tables.concat().iter().map(|(id, _)| (*id, 0)));
         }
         Ok(held)
-    }
-
-    fn tables_named_by_draft(&self, file: Id) -> Result<Vec<(Id, Uuid)>> {
-        let names = self.drafts.of(file).map(|draft| draft.names()).unwrap_or_default();
-        self.tables_around(names.into_iter().map(|link| link.parent))
     }
 
     /// Names the processes that have something open in `table`, if any do.
@@ -143,8 +151,8 @@ impl State {
         let holders: BTreeSet<_> = (self.held_tables()?.into_iter())
             .filter(|(id, _)| *id == table)
             .map(|(_, key)| match self.handles.open.get(&key).map(|open| open.caller.author()) {
-                Some(author) => format!("{:?} (pid {})", author.process, author.pid),
-                None => "a writable mapping".to_owned(),
+                Some(author) => author.to_string(),
+                None => "a writable mapping or a transaction".to_owned(),
             })
             .collect();
         Ok((!holders.is_empty()).then(|| Vec::from_iter(holders).join(", ")))

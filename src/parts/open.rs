@@ -12,6 +12,7 @@ use crate::catalog::{Caller, Catalog, Named, State};
 use crate::error::{Error, Result};
 use crate::model::{Action, Body, Content, Id, Record, Subject};
 use crate::tree::{Entry, Node, Target, Version};
+use crate::txn::Branch;
 
 /// What a file is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +45,13 @@ impl Catalog {
         let (id, now) = (state.new_id()?, state.now());
         let body = Body::File { version: id, content: Content::default() };
         let record = place.new_record(caller, body, permissions, now);
-        let draft = Arc::new(Draft::new(id, id, now, Inner::new(record, home, caller.author())));
+        let draft = Arc::new(Draft::new(
+            place.branch,
+            id,
+            id,
+            now,
+            Inner::new(record, home, caller.author()),
+        ));
         {
             let mut inner = draft.lock();
             inner.names.extend(link.clone());
@@ -65,8 +72,9 @@ impl Catalog {
     pub fn open_file(&self, caller: &Caller, node: Node, access: Access) -> Result<Handle> {
         let mut state = self.lock();
         if access == Access::Read {
-            if let Target::Live { id, version, created } = node.0
-                && let Version::Draft(draft) = state.version(id, version, created)?
+            if let Target::Live { branch, .. } = node.0
+                && let Version::Draft(draft) =
+                    state.require_present(branch).and_then(|()| state.version(node))?
             {
                 return Ok(self.join(&mut state, caller, draft, access));
             }
@@ -83,8 +91,9 @@ impl Catalog {
                 access,
             ));
         }
-        let Target::Live { id, .. } = node.0 else { return Err(Error::ReadOnly) };
-        let draft = state.draft_for(caller, id)?;
+        let Target::Live { branch, id, .. } = node.0 else { return Err(Error::ReadOnly) };
+        state.require_writable(branch)?;
+        let draft = state.draft_for(caller, branch, id)?;
         let handle = self.join(&mut state, caller, Arc::clone(&draft), access);
         let ready =
             if access == Access::Reserve { Ok(()) } else { state.ready(caller, &draft, access) };
@@ -127,30 +136,31 @@ fn regular(record: &Record) -> Result<&Content> {
 
 impl State {
     /// The draft that a writer of `file` joins, begun if need be.
-    fn draft_for(&mut self, caller: &Caller, file: Id) -> Result<Arc<Draft>> {
-        if let Some(draft) = self.drafts.of(file) {
+    fn draft_for(&mut self, caller: &Caller, branch: Branch, file: Id) -> Result<Arc<Draft>> {
+        if let Some(draft) = self.drafts.of(branch, file) {
             return Ok(Arc::clone(draft));
         }
-        let record = self.live().require(file)?.value;
+        let record = self.tree(branch).require(file)?.value;
         let frozen = self.open_extents(&regular(&record)?.extents)?;
-        let links = self.live().links(file, if self.drafts.any_named() { u32::MAX } else { 1 })?;
+        let links =
+            self.tree(branch).links(file, if self.drafts.any_named() { u32::MAX } else { 1 })?;
         if let Some(successor) =
-            links.iter().find_map(|link| self.drafts.named(link.parent, &link.name))
+            links.iter().find_map(|link| self.drafts.named(branch, link.parent, &link.name))
         {
             return Ok(Arc::clone(successor));
         }
-        let mut place = self.locate(links.first().ok_or(Error::Stale)?.parent);
+        let mut place = self.locate(branch, links.first().ok_or(Error::Stale)?.parent);
         if record.nlink > 1 && !place.as_ref().is_ok_and(|place| place.is_attached) {
-            let all = self.live().links(file, u32::MAX)?;
-            let mut places = all.iter().filter_map(|link| self.locate(link.parent).ok());
+            let all = self.tree(branch).links(file, u32::MAX)?;
+            let mut places = all.iter().filter_map(|link| self.locate(branch, link.parent).ok());
             place = places.find(|place| place.is_attached).ok_or(Error::Gone);
         }
         let home = place
             .and_then(|place| if place.is_attached { place.home() } else { Err(Error::Gone) })?;
         let mut inner = Inner::new(record, home, caller.author());
         (inner.bytes.frozen, inner.xattrs, inner.rewrite) =
-            (frozen, self.live().xattrs(file)?, true);
-        let draft = Arc::new(Draft::new(file, self.new_id()?, self.now(), inner));
+            (frozen, self.tree(branch).xattrs(file)?, true);
+        let draft = Arc::new(Draft::new(branch, file, self.new_id()?, self.now(), inner));
         self.drafts.insert(&draft);
         Ok(draft)
     }
@@ -177,17 +187,17 @@ impl State {
     /// Takes an empty file out of the listing, and makes its draft a new one. polars creates its
     /// output, closes it, and only then opens it to write.
     fn withdraw(&mut self, caller: &Caller, draft: &Arc<Draft>, inner: &mut Inner) -> Result<()> {
-        let Ok([link]) = <[_; 1]>::try_from(self.live().links(draft.file, 2)?) else {
+        let Ok([link]) = <[_; 1]>::try_from(self.tree(draft.branch).links(draft.file, 2)?) else {
             return Ok(());
         };
-        if self.drafts.named(link.parent, &link.name).is_some() {
+        if self.drafts.named(draft.branch, link.parent, &link.name).is_some() {
             return Ok(());
         }
-        let mut edit = self.edit(Action::Remove, Subject::Name(link.clone()));
+        let mut edit = self.edit(draft.branch, Action::Remove, Subject::Name(link.clone()));
         edit.bind(&link, Some(Named { id: draft.file, is_directory: false }), None);
         let now = edit.now;
         self.commit(caller.author(), edit)?;
-        self.note_outdated(Node::directory(link.parent));
+        self.note_outdated(Node::directory(draft.branch, link.parent));
         inner.rewrite = false;
         self.drafts.add_name(draft, inner, link, now);
         self.save(draft, inner)

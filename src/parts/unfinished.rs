@@ -35,13 +35,22 @@ impl State {
         failure: Option<&Error>,
     ) -> Result<()> {
         let author = inner.author.clone();
+        if !draft.branch.is_live() {
+            let path = self.draft_path(draft.branch, draft.file, &inner.names)?;
+            let cause =
+                failure.map_or_else(|| "its writer was killed".to_owned(), Error::to_string);
+            let reason = format!("a draft was left out of its transaction: {cause}");
+            self.transactions.note_failure(draft.branch, failure, path.as_deref());
+            self.refuse(author, "close", path, failure.map_or(libc::EINTR, Error::errno), reason);
+            return Ok(());
+        }
         // Leave to write a file is not leave to read what was in it.
         let may_read = !inner.rewrite || record.permissions & 0o044 == 0o044 || author.uid == 0;
         let uid = if may_read { author.uid } else { record.uid };
         let file = Unfinished {
             id: draft.version,
             time: self.now(),
-            path: self.draft_path(draft.file, &inner.names)?.unwrap_or_default(),
+            path: self.draft_path(draft.branch, draft.file, &inner.names)?.unwrap_or_default(),
             record: Record { uid, permissions: 0o600, nlink: 1, ..record },
             author: author.clone(),
         };

@@ -235,7 +235,7 @@ impl State {
         }
         let blob = self.new_blob(inner.home, |index, id| {
             saved.tail = Some((id, 0));
-            index.save_draft(&saved)
+            if draft.branch.is_live() { index.save_draft(&saved) } else { Ok(()) }
         });
         let blob = blob.inspect_err(|_| {
             let undo = |index: &Index| {
@@ -247,7 +247,7 @@ impl State {
             };
             let _ = self.write(undo);
         })?;
-        inner.marks.saved = true;
+        inner.marks.saved = draft.branch.is_live();
         if from_nothing {
             inner.bytes.frozen = Frozen::default();
         }

@@ -17,6 +17,7 @@ use crate::index::{At, DroppedRow, Index, Sweep};
 use crate::metadata;
 use crate::model::{Id, Link, Ts};
 use crate::store::{self, or_absent};
+use crate::txn::Branch;
 
 impl Reclaimer {
     /// Retires what is due and that no handle holds, and returns it.
@@ -42,7 +43,7 @@ impl Reclaimer {
                 any = true;
             }
             if any {
-                self.sweeps.push_back(Sweep::new(row.ts, Ts(u64::MAX)));
+                self.sweeps.push_back(Sweep::new(row.ts, Ts::NEWEST));
             }
             retired.push(row);
         }
@@ -162,7 +163,7 @@ impl State {
                 }
             }
             Some(blob) if blob.used => {
-                let tables = self.tables_of(blob.user)?;
+                let tables = self.tables_of(Branch::LIVE, blob.user)?;
                 Fate::Moves(id, tables.first().map_or(Uuid::nil(), |(_, uuid)| *uuid))
             }
             Some(_) => {
@@ -206,6 +207,10 @@ impl Catalog {
 ///
 /// A directory's record goes before its names, so that nobody is shown a part of it.
 fn retire_some(index: &Index, top: Id, ts: Ts) -> Result<bool> {
+    // Retiring goes past the commit path, so no row may still be staged.
+    if index.fold(BATCH)? {
+        return Ok(true);
+    }
     let live = index.tree(At::Live);
     let mut path: Vec<(Id, Option<Link>)> = vec![(top, None)];
     let mut done = 0;

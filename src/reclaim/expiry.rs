@@ -15,6 +15,10 @@ const PURGE_GRACE: Duration = Duration::from_secs(1);
 impl Reclaimer {
     pub(super) fn expire_commits(&mut self) -> Result<()> {
         let (oldest, purged) = self.shared.step(|state| -> Result<_> {
+            let now = state.now();
+            if let Some(next) = state.write(|index| index.expire_pins(now))? {
+                state.env.reclaim.set(next);
+            }
             let oldest = state.oldest_retained()?;
             if let Some(next) = state.index.commit_from(oldest.next())? {
                 state.env.reclaim.set(state.expiry_of(next.time));
@@ -44,6 +48,8 @@ impl State {
         to: Ts,
         grace: Duration,
     ) -> Result<Option<(Option<Sweep>, Ts)>> {
+        // The rows that a commit ends must be in the past before a sweep comes looking for them.
+        let to = self.index.unfolded().map_or(to, |ts| to.min(Ts(ts.0 - 1)));
         let mut commits = self.index.unpinned_commits(from, to, BATCH)?;
         let Some(next) = commits.last().map(|commit| commit.ts.next()) else { return Ok(None) };
         let now = self.now();

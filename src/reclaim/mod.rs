@@ -7,6 +7,7 @@
 mod blobs;
 mod dropped;
 mod expiry;
+mod staged;
 mod strays;
 
 use std::collections::{HashMap, HashSet, VecDeque};
@@ -58,7 +59,7 @@ impl Catalog {
 impl Reclaimer {
     pub fn new(shared: Arc<Shared>) -> Self {
         // The last daemon may have stopped between expiring commits and sweeping their rows.
-        let sweeps = [Sweep::new(Ts::ZERO, Ts(u64::MAX))].into();
+        let sweeps = [Sweep::new(Ts::ZERO, Ts::NEWEST)].into();
         Self {
             shared,
             sweeps,
@@ -73,6 +74,7 @@ impl Reclaimer {
     }
 
     fn pass(&mut self) -> Result<()> {
+        self.clear_transactions()?;
         self.expire_unfinished()?;
         let due = self.retire_dropped()?;
         self.expire_commits()?;

@@ -9,14 +9,17 @@ pub(crate) use directory::claim;
 use crate::catalog::{Caller, State};
 use crate::error::Result;
 use crate::metadata;
+use crate::txn::Branch;
 
 impl State {
     pub fn recover(&mut self) -> Result<()> {
         self.new_id()?;
         self.mend_mirror()?;
+        self.transactions.ended = self.index.staged_sets()?;
         for saved in self.index.saved_drafts()? {
             let version = saved.version;
-            let (author, path) = (saved.author.clone(), self.draft_path(saved.file, &saved.names)?);
+            let (author, path) =
+                (saved.author.clone(), self.draft_path(Branch::LIVE, saved.file, &saved.names)?);
             match self.recover_draft(saved) {
                 // One draft whose bytes are gone must not keep the whole catalog shut.
                 Err(error @ (crate::Error::Damaged(_) | crate::Error::Stale)) => {

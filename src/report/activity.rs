@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::index::DroppedRow;
 use crate::metadata::names::dropped_name;
 use crate::parts::{Draft, Open, Use};
+use crate::txn::{Phase, Txn};
 
 impl State {
     pub(super) fn open_drafts(&self) -> Vec<Arc<Draft>> {
@@ -18,7 +19,7 @@ impl State {
 
     pub(super) fn draft_line(&self, draft: &Arc<Draft>) -> Result<Line> {
         Ok(Line::default()
-            .name("path", self.draft_path(draft.file, &draft.names())?.as_deref())
+            .name("path", self.draft_path(draft.branch, draft.file, &draft.names())?.as_deref())
             .with("state", "open")
             .with("bytes", draft.record()?.size())
             .time("since", draft.began)
@@ -63,7 +64,10 @@ impl State {
 
     pub(super) fn dropped_for(&self, caller: &Caller) -> Result<Vec<DroppedRow>> {
         let mut rows = self.index.all_dropped()?;
-        rows.retain(|row| row.dropped.table_name.is_some() && self.may_see_dropped(caller, row));
+        // Commit 0 stands for a table that never committed.
+        rows.retain(|row| {
+            row.ts.0 > 0 && row.dropped.table_name.is_some() && self.may_see_dropped(caller, row)
+        });
         Ok(rows)
     }
 
@@ -80,10 +84,37 @@ impl State {
             .name("name", dropped_name(&row.dropped).as_slice()))
     }
 
+    pub(super) fn transaction_lines(&self, caller: &Caller) -> Vec<Line> {
+        let line = |it: &Txn| {
+            let (state, conflicts) = match &it.phase {
+                Phase::Open => ("open", None),
+                Phase::Committing => ("committing", None),
+                Phase::Lost(conflicts) => (
+                    "lost",
+                    Some(Vec::from_iter(
+                        conflicts.paths.iter().map(|path| String::from_utf8_lossy(path)),
+                    )),
+                ),
+                Phase::Broken(_) => ("failed", None),
+            };
+            Line::default()
+                .name("name", it.name.as_slice())
+                .with("state", state)
+                .with("ts", it.branch.base.0)
+                .time("since", it.began)
+                .time("used", it.last_used.get())
+                .with("changes", it.changes)
+                .with("drafts", self.drafts.all().filter(|draft| draft.branch == it.branch).count())
+                .author(&it.owner)
+                .with("conflicts", conflicts)
+        };
+        self.transactions.all().filter(|it| self.acts_for(caller, it.owner.uid)).map(line).collect()
+    }
+
     pub(super) fn snapshot_lines(&self) -> Result<Vec<Line>> {
         let lines = self.index.pins()?.into_iter().map(|pin| {
             let line = Line::default().name("name", pin.name.as_slice()).with("ts", pin.ts.0);
-            line.time("time", pin.time).with("uid", pin.uid)
+            line.time("time", pin.time).time("expires", pin.expires).with("uid", pin.uid)
         });
         Ok(lines.collect())
     }

@@ -9,7 +9,7 @@ use crate::catalog::{Caller, Catalog};
 use crate::error::{Error, Result};
 use crate::index::{At, Child, Index, Tree};
 use crate::metadata::sql::Definition;
-use crate::model::{Body, Id, Record, Role, Subject};
+use crate::model::{Body, ChangeSet, Id, Record, Role, Subject, Ts};
 use crate::tree::{Node, Target, path_of, path_to};
 
 /// The regular files under a directory, and their bytes. Each hard link counts.
@@ -103,14 +103,34 @@ pub(super) fn parts(index: &Index, out: &mut dyn Write) -> Result<()> {
     })
 }
 
+/// The one or two paths that a commit's author named.
+pub(super) fn subject_paths(
+    index: &Index,
+    ts: Ts,
+    set: &ChangeSet,
+) -> Result<[Option<Vec<u8>>; 2]> {
+    let tree = index.tree(At::Commit(ts));
+    Ok(match &set.subject {
+        Subject::File(id) => [path_of(tree, *id)?, None],
+        Subject::Name(link) => [path_to(tree, link)?, None],
+        Subject::Names(from, to) => [path_to(tree, from)?, path_to(tree, to)?],
+    })
+}
+
+pub(super) fn kind_of(record: &Record) -> &'static str {
+    match (&record.body, record.role()) {
+        (_, Some(Role::Database(_))) => "database",
+        (_, Some(Role::Table(_))) => "table",
+        (_, Some(_)) => "directory",
+        (Body::File { .. }, _) => "part",
+        (Body::Symlink(_), _) => "symlink",
+        _ => "special",
+    }
+}
+
 pub(super) fn commits(index: &Index, out: &mut dyn Write) -> Result<()> {
     index.each_commit(|ts, set| {
-        let tree = index.tree(At::Commit(ts));
-        let (path, to) = match &set.subject {
-            Subject::File(id) => (path_of(tree, *id)?, None),
-            Subject::Name(link) => (path_to(tree, link)?, None),
-            Subject::Names(from, to) => (path_to(tree, from)?, path_to(tree, to)?),
-        };
+        let [path, to] = subject_paths(index, ts, &set)?;
         let line =
             Line::default().with("ts", ts.0).time("time", set.time).with("action", set.action);
         line.name("path", path.as_deref()).name("to", to.as_deref()).author(&set.author).write(out)
@@ -130,7 +150,7 @@ impl Catalog {
             let state = self.lock();
             let sees_all = state.acts_for(caller, 0);
             match directory.0 {
-                Target::Live { id, .. } => (At::Live, id, sees_all),
+                Target::Live { branch, id, .. } => (branch.at(), id, sees_all),
                 Target::Directory { view, id } => (state.point_of(view)?, id, sees_all),
                 _ => return Err(Error::NotADirectory),
             }
@@ -139,14 +159,7 @@ impl Catalog {
             let tree = index.tree(at);
             tree.each_child(id, |child| {
                 let record = &child.row.value;
-                let kind = match (&record.body, record.role()) {
-                    (_, Some(Role::Database(_))) => "database",
-                    (_, Some(Role::Table(_))) => "table",
-                    (_, Some(_)) => "directory",
-                    (Body::File { .. }, _) => "part",
-                    (Body::Symlink(_), _) => "symlink",
-                    _ => "special",
-                };
+                let kind = kind_of(record);
                 // A sum could tell a user about directories that are closed to them.
                 let sum = record.is_directory() && (sees_all || record.uid == caller.uid);
                 let usage = sum.then(|| usage(tree, child.id)).transpose()?;

@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use crate::error::Result;
 use crate::model::{Author, Time};
 
-#[derive(Default)]
+#[derive(Default, Serialize)]
 pub(super) struct Line(Map<String, Value>);
 
 impl Line {

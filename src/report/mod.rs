@@ -3,6 +3,7 @@
 //! What can be large is read from a connection of its own, at one commit and without the lock.
 
 mod activity;
+mod changes;
 mod contents;
 mod line;
 mod refusals;
@@ -32,6 +33,7 @@ pub enum Report {
     Handles,
     Dropped,
     Snapshots,
+    Transactions,
     Commits,
     Errors,
 }
@@ -54,6 +56,8 @@ pub struct Summary {
     pub dropped: u64,
     /// Named snapshots.
     pub snapshots: u64,
+    /// Transactions that have been neither committed nor rolled back.
+    pub transactions: u64,
     /// Files that are being written.
     pub drafts: u64,
     /// Files in `.unfinished`.
@@ -87,6 +91,7 @@ impl Catalog {
                 return self.describe(everything, Node(Target::Hub(Hub::Dropped)), out);
             }
             Report::Snapshots => self.lock().snapshot_lines()?,
+            Report::Transactions => self.lock().transaction_lines(everything),
             Report::Errors => self.lock().refusals.lines(),
         };
         lines.into_iter().try_for_each(|line| line.write(out))
@@ -97,6 +102,7 @@ impl Catalog {
     pub fn describe(&self, caller: &Caller, directory: Node, out: &mut dyn Write) -> Result<()> {
         let lines = match directory.0 {
             Target::Hub(Hub::Snapshots) => self.lock().snapshot_lines()?,
+            Target::Hub(Hub::Transactions) => self.lock().transaction_lines(caller),
             Target::Hub(Hub::Unfinished) => self.lock().unfinished_lines(caller)?,
             Target::Hub(Hub::Dropped) => {
                 self.each_briefly(|state| state.dropped_for(caller), State::dropped_line)?
@@ -133,6 +139,7 @@ impl Catalog {
             tables,
             dropped: state.index.dropped_count()?,
             snapshots: state.index.pins()?.len() as u64,
+            transactions: state.transactions.all().len() as u64,
             drafts: state.drafts.all().len() as u64,
             unfinished: state.index.unfinished_count()?,
             handles: state.handles.all().len() as u64,

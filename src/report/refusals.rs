@@ -9,7 +9,7 @@ use crate::catalog::{Caller, Catalog, State};
 use crate::error::{Error, Result};
 use crate::index::At;
 use crate::model::{Author, Time};
-use crate::tree::{Hub, Node, Target, View, path_of};
+use crate::tree::{COMMIT_FILE, Hub, Node, Target, View, path_of};
 
 const KEPT: usize = 1000;
 
@@ -65,7 +65,12 @@ impl Catalog {
 }
 
 fn join<const N: usize>(parts: [&[u8]; N]) -> Vec<u8> {
-    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(&b'/')
+    parts
+        .into_iter()
+        .map(|part| part.strip_suffix(b"/").unwrap_or(part))
+        .filter(|part| !part.is_empty())
+        .collect::<Vec<_>>()
+        .join(&b'/')
 }
 
 impl State {
@@ -97,8 +102,16 @@ impl State {
             Ok(path.map(|path| join([hub, ts.as_bytes(), &path])))
         };
         match node.0 {
-            Target::Live { id, .. } | Target::Departed(id) => self
-                .draft_path(id, &self.drafts.of(id).map(|draft| draft.names()).unwrap_or_default()),
+            Target::Live { branch, id, .. } => self.draft_path(
+                branch,
+                id,
+                &self.drafts.of(branch, id).map(|draft| draft.names()).unwrap_or_default(),
+            ),
+            Target::Departed(_) => Ok(None),
+            Target::CommitFile(branch) => Ok(self
+                .transactions
+                .path_of(branch)
+                .map(|path| [path, COMMIT_FILE.into()].concat())),
             Target::Frozen { id, created, .. } => {
                 in_snapshot(self.index.commit_from(created)?.unwrap_or(self.head).ts, id)
             }

@@ -6,6 +6,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -60,7 +61,9 @@ impl Blob {
     /// Claims its end, if it is `len` long, not exposed and not being extended.
     pub fn extend(self: &Arc<Self>, len: u64) -> Option<Extension> {
         let mut usage = self.usage.lock();
-        if usage.extended || usage.exposures > 0 || !self.has_len(len) {
+        // A blob with another name is shared with an import's source, or with a backup.
+        let is_ours_alone = |it: std::fs::Metadata| it.len() == len && it.nlink() == 1;
+        if usage.extended || usage.exposures > 0 || !self.file.metadata().is_ok_and(is_ours_alone) {
             return None;
         }
         usage.extended = true;

@@ -50,13 +50,18 @@ impl Durability {
 
     /// Returns when every commit made before the call is on disk.
     pub fn sync(&self) -> Result<()> {
+        self.sync_bytes()?;
+        self.remembering_failure(|| self.log.sync_data())
+    }
+
+    /// Syncs every blob that the index depends on.
+    pub fn sync_bytes(&self) -> Result<()> {
         self.remembering_failure(|| {
             let unsynced = self.unsynced.lock().replace(Vec::new());
-            match unsynced {
-                Some(listed) => self.sync_blobs(&listed)?,
-                None => nix::unistd::syncfs(&self.log)?,
-            }
-            self.log.sync_data()
+            unsynced.map_or_else(
+                || Ok(nix::unistd::syncfs(&self.log)?),
+                |listed| self.sync_blobs(&listed),
+            )
         })
     }
 

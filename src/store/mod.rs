@@ -10,12 +10,15 @@ mod durability;
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 
 use nix::errno::Errno;
-use nix::fcntl::{OFlag, openat};
+use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, openat};
 use nix::sys::stat::Mode;
+use nix::unistd::linkat;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
@@ -137,6 +140,20 @@ impl Store {
 
     pub fn holds(&self, id: Id, home: Uuid) -> bool {
         self.root.join(path_of(home, id)).is_file()
+    }
+
+    pub fn is_same_file(&self, id: Id, home: Uuid, other: &Path) -> bool {
+        let identity = |path: &Path| path.symlink_metadata().map(|it| (it.dev(), it.ino())).ok();
+        identity(other)
+            .is_some_and(|other| identity(&self.root.join(path_of(home, id))) == Some(other))
+    }
+
+    /// Makes an open file from outside the store a blob too. Its row must already be in the index.
+    pub fn link_in(&self, file: &File, id: Id, home: Uuid) -> Result<()> {
+        self.create_directory(home)?;
+        let (source, path) = (format!("/proc/self/fd/{}", file.as_raw_fd()), path_of(home, id));
+        linkat(AT_FDCWD, Path::new(&source), &self.root_file, &path, AtFlags::AT_SYMLINK_FOLLOW)
+            .at(path)
     }
 
     pub fn delete(&self, id: Id, home: Uuid) -> Result<()> {

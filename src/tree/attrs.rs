@@ -44,7 +44,7 @@ impl Catalog {
     /// Sets attributes. A new size makes a new version, whose node is the one returned, and can
     /// take as long as copying the bytes that stay.
     pub fn set_attr(&self, caller: &Caller, node: Node, change: &AttrChange) -> Result<Entry> {
-        let Target::Live { id, version, created } = node.0 else { return Err(Error::ReadOnly) };
+        let Target::Live { branch, id, .. } = node.0 else { return Err(Error::ReadOnly) };
         if let Some(size) = change.size {
             let handle = self.open_file(caller, node, Access::Reserve)?;
             handle.set_len(size)?;
@@ -53,22 +53,23 @@ impl Catalog {
             return handle.close().map(|()| entry);
         }
         let mut state = self.lock();
+        state.require_writable(branch)?;
         let now = state.now();
-        if let Ok(Version::Draft(draft)) = state.version(id, version, created) {
+        if let Ok(Version::Draft(draft)) = state.version(node) {
             draft.set_attr(change, now)?;
             state.save_if_synced(&draft);
             return state.draft_entry(&draft);
         }
-        if let Some(row) = state.live().record(id)? {
-            let mut edit = state.edit(Action::SetAttributes, Subject::File(id));
-            let current = Node::live(id, &row);
+        if let Some(row) = state.tree(branch).record(id)? {
+            let mut edit = state.edit(branch, Action::SetAttributes, Subject::File(id));
+            let current = Node::live(branch, id, &row);
             edit.update(id, row, |record| change.apply(record));
             state.commit(caller.author(), edit)?;
             if current.number() != node.number() {
                 state.note_outdated(current);
             }
         }
-        if let Some(draft) = state.drafts.of(id).cloned() {
+        if let Some(draft) = state.drafts.of(branch, id).cloned() {
             draft.set_attr(change, now)?;
             state.save_if_synced(&draft);
         }

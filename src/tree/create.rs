@@ -10,7 +10,8 @@ use crate::model::{Action, Body, Content, Id, Link, Record, Role, Subject, Xattr
 
 impl Catalog {
     /// `mkdir`: creates a database, a table or a directory in a table, by where it is. In
-    /// `.snapshots` it pins the newest commit under that name, and waits for the disk.
+    /// `.snapshots` it pins the newest commit under that name, and waits for the disk. In `.txn`
+    /// it begins a transaction.
     pub fn create_directory(
         &self,
         caller: &Caller,
@@ -20,7 +21,13 @@ impl Catalog {
     ) -> Result<Entry> {
         let name = name.as_bytes();
         if directory.0 == Target::Hub(Hub::Snapshots) {
-            return self.pin(caller, name);
+            let newest = self.snapshot("latest".as_ref())?;
+            return self.pin(caller, &newest, OsStr::from_bytes(name), None);
+        }
+        if directory.0 == Target::Hub(Hub::Transactions) {
+            let mut state = self.lock();
+            let branch = state.begin(caller, Some(name))?;
+            return state.entry(branch.root()).map(Entry::uncached);
         }
         let mut state = self.lock();
         let place = state.place(directory)?;
@@ -88,11 +95,13 @@ impl Catalog {
         let place = state.place(directory)?;
         place.home()?;
         let link = state.free_link(&place, name.as_bytes())?;
-        let mut edit = state.edit(Action::Link, Subject::Name(link.clone()));
+        let mut edit = state.edit(place.branch, Action::Link, Subject::Name(link.clone()));
         let mut source = None;
-        if let Target::Live { id, version, created } = node.0 {
+        if let Target::Live { branch, id, .. } = node.0
+            && branch == place.branch
+        {
             let in_this_table = state.has_name_in(id, &place)?;
-            match state.version(id, version, created)? {
+            match state.version(node)? {
                 Version::Draft(draft) if !in_this_table => {
                     state.name_draft(&draft, link);
                     return state.draft_entry(&draft);
@@ -101,8 +110,13 @@ impl Catalog {
                 _ => source = in_this_table.then_some(id),
             }
         }
+        if source.is_none() && matches!(state.version(node), Ok(Version::Draft(_))) {
+            return Err(Error::NotPermitted(
+                "a draft cannot be linked into or out of a transaction",
+            ));
+        }
         let record = state.record(node)?;
-        if record.is_directory() || node.0 == Target::Latest {
+        if record.is_directory() || matches!(node.0, Target::Latest | Target::CommitFile(_)) {
             return Err(Error::NotPermitted("a directory cannot have two names"));
         }
         if let Some(id) = source {
@@ -113,16 +127,19 @@ impl Catalog {
         }
         state.commit(caller.author(), edit)?;
         state.note_addition(caller, &place);
-        state.lookup_live(caller, place.id, &link.name)
+        state.lookup_live(caller, place.branch, place.id, &link.name)
     }
 }
 
 impl State {
     /// Whether a file has a committed name in the table that `place` is in.
     fn has_name_in(&self, file: Id, place: &Place) -> Result<bool> {
-        let Some(first) = self.live().link(file)? else { return Ok(false) };
-        Ok(self.locate(first.parent).is_ok_and(|it| it.table == place.table)
-            || self.tables_of(file)?.into_iter().any(|table| Some(table) == place.table))
+        let Some(first) = self.tree(place.branch).link(file)? else { return Ok(false) };
+        Ok(self.locate(place.branch, first.parent).is_ok_and(|it| it.table == place.table)
+            || self
+                .tables_of(place.branch, file)?
+                .into_iter()
+                .any(|table| Some(table) == place.table))
     }
 
     fn create_in_table(
@@ -139,13 +156,13 @@ impl State {
         if let Body::File { version, .. } = &mut body {
             *version = id;
         }
-        let mut edit = self.edit(Action::Create, Subject::Name(link.clone()));
+        let mut edit = self.edit(place.branch, Action::Create, Subject::Name(link.clone()));
         let record = place.new_record(caller, body, permissions, edit.now);
         edit.bind(&link, None, Some(Named::of(id, &record)));
         edit.create(id, record);
         self.commit(caller.author(), edit)?;
         self.note_addition(caller, place);
-        self.live_entry(caller, id, &self.live().require(id)?)
+        self.live_entry(caller, place.branch, id, &self.tree(place.branch).require(id)?)
     }
 
     /// Adds to `edit` a new file at `link` that is like `record` and shares its bytes.

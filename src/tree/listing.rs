@@ -53,7 +53,11 @@ impl Catalog {
                 Target::Hub(Hub::Dropped)
             }
             Target::Directory { view, .. } => Target::Directory { view, id: above },
-            _ => Node::directory(above).0,
+            Target::Live { branch, id: Id::ROOT, .. } if !branch.is_live() => {
+                Target::Hub(Hub::Transactions)
+            }
+            Target::Live { branch, .. } => Node::directory(branch, above).0,
+            _ => Node::ROOT.0,
         };
         let now = state.now();
         let mut listing = Listing {
@@ -130,12 +134,17 @@ impl Listing {
     fn entry_of(&self, state: &State, child: &Child) -> Result<Entry> {
         let Child { name, id, row } = child;
         match self.node.0 {
-            Target::Live { id: parent, .. } => {
-                if self.ts == state.head.ts && state.drafts.named(parent, name).is_none() {
-                    return state.live_entry(&self.caller, *id, row);
+            Target::Live { branch, id: parent, .. } => {
+                if branch.is_live()
+                    && self.ts == state.head.ts
+                    && state.drafts.named(branch, parent, name).is_none()
+                {
+                    return state.live_entry(&self.caller, branch, *id, row);
                 }
-                match state.lookup_live(&self.caller, parent, name) {
-                    Err(Error::NotFound | Error::Stale) => {
+                match state.lookup_live(&self.caller, branch, parent, name) {
+                    Err(Error::NotFound | Error::Stale)
+                        if state.require_present(branch).is_ok() =>
+                    {
                         Ok(Entry::new(Node(Target::Departed(*id)), &row.value).uncached())
                     }
                     found => found,
@@ -155,7 +164,15 @@ impl Listing {
                 return Ok(());
             }
             Target::Directory { view, .. } => state.enter(view)?.0,
-            _ => state.record(self.node).map(|_| At::Live)?,
+            Target::Live { branch, id, .. } => {
+                state.require_present(branch)?;
+                state.tree(branch).require(id)?;
+                if !branch.is_live() {
+                    return self.load(state, 0, b"");
+                }
+                At::Live
+            }
+            _ => return Err(Error::NotADirectory),
         };
         self.let_go(state);
         self.ts = if let At::Commit(ts) = at { ts } else { state.head.ts };
@@ -169,12 +186,18 @@ impl Listing {
             return Err(Error::NotADirectory);
         };
         let limit = if after.is_empty() { FIRST_PAGE } else { PAGE };
-        let at = if self.ts == state.head.ts { At::Live } else { At::Commit(self.ts) };
+        let at = match self.node.0 {
+            Target::Live { branch, .. } if !branch.is_live() => {
+                state.require_present(branch).map(|()| branch.at())?
+            }
+            _ if self.ts == state.head.ts => At::Live,
+            _ => At::Commit(self.ts),
+        };
         let mut children = state.index.tree(at).children(id, after, limit)?;
         let more = children.get(limit as usize - 1).map(|last| last.name.clone());
         children.retain(|child| !child.row.value.is_detached());
         // A live directory may stay open for hours, and must not keep history back for that long.
-        if more.is_none() && self.node.is_live() {
+        if more.is_none() && self.node.is_writable() {
             self.let_go(state);
         }
         (self.page, self.start) = (Page::Stored { children, more }, start);
@@ -201,6 +224,10 @@ impl State {
     fn hub_entries(&self, caller: &Caller, hub: Hub) -> Result<Vec<(Vec<u8>, Entry)>> {
         match hub {
             Hub::Snapshots => self.snapshot_entries(),
+            Hub::Transactions => (self.transactions.all())
+                .filter(|it| self.acts_for(caller, it.owner.uid))
+                .map(|it| Ok((it.name.clone(), self.entry(it.branch.root())?.uncached())))
+                .collect(),
             Hub::Dropped => (self.index.all_dropped()?.iter())
                 .filter(|row| row.dropped.table_name.is_some() && self.shows_dropped(caller, row))
                 .map(|row| Ok((dropped_name(&row.dropped), self.dropped_entry(row)?)))

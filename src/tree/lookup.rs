@@ -6,12 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::place::{check_name, check_object_name};
-use super::{Entry, Hub, Node, Target, View};
+use super::{COMMIT_FILE, Entry, Hub, Node, Target, View};
 use crate::catalog::{Caller, Catalog, State};
 use crate::error::{Error, Result};
 use crate::index::{At, DroppedRow};
-use crate::model::{Body, Id, Record, Role, Row, Ts};
+use crate::model::{Body, Content, Id, Record, Role, Row};
 use crate::parts::Draft;
+use crate::txn::Branch;
 
 /// What a node of the live tree turns out to be.
 pub(crate) enum Version {
@@ -47,10 +48,10 @@ impl Catalog {
 
     /// The committed names of a file of the live tree, each with its directory.
     pub fn names(&self, node: Node) -> Result<Vec<(Node, OsString)>> {
-        let Target::Live { id, .. } = node.0 else { return Ok(Vec::new()) };
-        let links = self.lock().live().links(id, u32::MAX)?.into_iter();
+        let Target::Live { branch, id, .. } = node.0 else { return Ok(Vec::new()) };
+        let links = self.lock().tree(branch).links(id, u32::MAX)?.into_iter();
         Ok(links
-            .map(|link| (Node::directory(link.parent), OsString::from_vec(link.name)))
+            .map(|link| (Node::directory(branch, link.parent), OsString::from_vec(link.name)))
             .collect())
     }
 }
@@ -59,7 +60,10 @@ impl State {
     pub fn lookup(&mut self, caller: &Caller, directory: Node, name: &[u8]) -> Result<Entry> {
         check_name(name)?;
         match directory.0 {
-            Target::Live { id, .. } => self.lookup_live(caller, id, name),
+            Target::Live { branch, id, .. } => self.lookup_live(caller, branch, id, name),
+            Target::Hub(Hub::Transactions) => {
+                self.entry(self.transaction_named(caller, name)?.root()).map(Entry::uncached)
+            }
             Target::Directory { view, id } => {
                 let (at, ttl) = self.enter(view)?;
                 let found = self.index.tree(at).child(id, name)?;
@@ -71,27 +75,39 @@ impl State {
             Target::Hub(Hub::Dropped) => self.dropped_entry(&self.dropped_named(caller, name)?),
             Target::Hub(Hub::Unfinished) => Ok(self.unfinished_named(caller, name)?.entry()),
             Target::Departed(_) => Err(Error::Stale),
-            Target::Frozen { .. } | Target::Latest | Target::Unfinished(_) => {
-                Err(Error::NotADirectory)
-            }
+            Target::Frozen { .. }
+            | Target::Latest
+            | Target::Unfinished(_)
+            | Target::CommitFile(_) => Err(Error::NotADirectory),
         }
     }
 
-    pub fn lookup_live(&self, caller: &Caller, directory: Id, name: &[u8]) -> Result<Entry> {
-        if directory == Id::ROOT
-            && let Some(hub) = Hub::ALL.into_iter().find(|hub| hub.name().as_bytes() == name)
-        {
-            return Ok(self.entry(Node(Target::Hub(hub)))?.name_for(Entry::LONG));
+    pub fn lookup_live(
+        &self,
+        caller: &Caller,
+        branch: Branch,
+        directory: Id,
+        name: &[u8],
+    ) -> Result<Entry> {
+        self.require_present(branch)?;
+        if directory == Id::ROOT {
+            let hub = Hub::ALL.into_iter().find(|hub| hub.name().as_bytes() == name);
+            if let Some(hub) = hub.filter(|_| branch.is_live()) {
+                return Ok(self.entry(Node(Target::Hub(hub)))?.name_for(Entry::LONG));
+            }
+            if name == COMMIT_FILE.as_bytes() && !branch.is_live() {
+                return self.entry(Node(Target::CommitFile(branch)));
+            }
         }
-        let committed = self.live().child(directory, name)?;
+        let committed = self.tree(branch).child(directory, name)?;
         let committed = committed.filter(|(_, row)| !row.value.is_detached());
-        match (self.drafts.named(directory, name), committed) {
+        match (self.drafts.named(branch, directory, name), committed) {
             (Some(draft), Some((id, row))) if !draft.is_written_by(caller) => {
-                Ok(self.live_entry(caller, id, &row)?.name_for(Duration::ZERO))
+                Ok(self.live_entry(caller, branch, id, &row)?.name_for(Duration::ZERO))
             }
             (Some(draft), _) => self.draft_entry(draft),
-            (None, Some((id, row))) => self.live_entry(caller, id, &row),
-            (None, None) => match self.live().require(directory)?.value.role() {
+            (None, Some((id, row))) => self.live_entry(caller, branch, id, &row),
+            (None, None) => match self.tree(branch).require(directory)?.value.role() {
                 Some(role) if role.holds_parts() => Err(Error::NotFound),
                 Some(_) => check_object_name(name).and(Err(Error::NotFound)),
                 None => Err(Error::NotADirectory),
@@ -100,33 +116,56 @@ impl State {
     }
 
     /// What `caller` finds under a name of the committed file `id`.
-    pub fn live_entry(&self, caller: &Caller, id: Id, row: &Row<Record>) -> Result<Entry> {
-        match self.drafts.of(id) {
+    pub fn live_entry(
+        &self,
+        caller: &Caller,
+        branch: Branch,
+        id: Id,
+        row: &Row<Record>,
+    ) -> Result<Entry> {
+        match self.drafts.of(branch, id) {
             Some(draft) if draft.is_written_by(caller) => self.draft_entry(draft),
             // The answer depends on who asks, so nobody may cache it.
-            Some(_) => Ok(self.current_entry(id, row).name_for(Duration::ZERO)),
-            None => Ok(self.current_entry(id, row)),
+            Some(_) => Ok(self.current_entry(branch, id, row).name_for(Duration::ZERO)),
+            None => Ok(self.current_entry(branch, id, row)),
         }
     }
 
-    fn current_entry(&self, id: Id, row: &Row<Record>) -> Entry {
-        let mut entry = Entry::new(Node::live(id, row), &row.value);
+    fn current_entry(&self, branch: Branch, id: Id, row: &Row<Record>) -> Entry {
+        let mut entry = Entry::new(Node::live(branch, id, row), &row.value);
+        if branch.is_live() && self.transactions.is_publishing() {
+            entry = entry.uncached();
+        }
         // A directory changes when a file is created in it, not only when that file commits.
-        if let Some(time) = self.drafts.last_named_in(id).filter(|&time| time > row.value.ctime) {
+        if let Some(time) =
+            self.drafts.last_named_in(branch, id).filter(|&time| time > row.value.ctime)
+        {
             (entry.attr.mtime, entry.attr.ctime) = (time.into(), time.into());
         }
         entry
     }
 
-    pub fn version(&self, id: Id, version: Id, created: Ts) -> Result<Version> {
-        if let Some(draft) = self.drafts.of(id).filter(|draft| draft.version == version) {
+    /// What a node of the live tree or of a transaction is now.
+    pub fn version(&self, node: Node) -> Result<Version> {
+        let Target::Live { branch, id, version, created } = node.0 else {
+            return Err(Error::ReadOnly);
+        };
+        if let Some(draft) = self.drafts.of(branch, id).filter(|draft| draft.version == version) {
             return Ok(Version::Draft(Arc::clone(draft)));
         }
-        let current = match self.live().record(id)? {
+        if self.require_present(branch).is_err() {
+            return self
+                .handles
+                .record(node.number())
+                .cloned()
+                .map(Version::Superseded)
+                .ok_or(Error::Stale);
+        }
+        let current = match self.tree(branch).record(id)? {
             Some(row) if row.value.version(id) == version => return Ok(Version::Current(row)),
             other => other,
         };
-        let record = match self.handles.record(version.0) {
+        let record = match self.handles.record(node.number()) {
             Some(record) => Some(record.clone()),
             None => self.index.tree(At::Commit(created)).record(id)?.map(|row| row.value),
         };
@@ -136,7 +175,7 @@ impl State {
     }
 
     pub fn entry(&self, node: Node) -> Result<Entry> {
-        let Target::Live { id, version, created } = node.0 else {
+        let Target::Live { branch, id, .. } = node.0 else {
             let entry = Entry::new(node, &self.record(node)?);
             return Ok(if matches!(node.0, Target::Frozen { .. }) {
                 entry
@@ -144,12 +183,14 @@ impl State {
                 entry.uncached()
             });
         };
-        match self.version(id, version, created) {
+        match self.version(node) {
             Ok(Version::Draft(draft)) => self.draft_entry(&draft),
-            Ok(Version::Current(row)) => Ok(self.current_entry(id, &row)),
+            Ok(Version::Current(row)) => Ok(self.current_entry(branch, id, &row)),
             Ok(Version::Superseded(record)) => Ok(Entry::new(node, &record).uncached()),
             // A draft that ended without becoming a version stands for the file.
-            Err(Error::Stale) => Ok(Entry::new(node, &self.live().require(id)?.value).uncached()),
+            Err(Error::Stale) if self.require_present(branch).is_ok() => {
+                Ok(Entry::new(node, &self.tree(branch).require(id)?.value).uncached())
+            }
             Err(error) => Err(error),
         }
     }
@@ -157,8 +198,8 @@ impl State {
     /// The record of any node.
     pub fn record(&self, node: Node) -> Result<Record> {
         let stored = match node.0 {
-            Target::Live { id, version, created } => {
-                return Ok(match self.version(id, version, created)? {
+            Target::Live { .. } => {
+                return Ok(match self.version(node)? {
                     Version::Draft(draft) => draft.record()?,
                     Version::Current(row) => row.value,
                     Version::Superseded(record) => record,
@@ -177,6 +218,13 @@ impl State {
             }
             Target::Latest => {
                 Some(self.own_record(Body::Symlink(self.head.ts.0.to_string().into())))
+            }
+            Target::CommitFile(branch) => {
+                let mut record =
+                    self.own_record(Body::File { version: Id::NONE, content: Content::default() });
+                record.permissions = 0o600;
+                record.uid = self.transactions.get(branch).map_or(record.uid, |it| it.owner.uid);
+                Some(record)
             }
             Target::Departed(_) => None,
         };

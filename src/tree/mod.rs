@@ -15,7 +15,7 @@ pub use listing::Listing;
 pub(crate) use lookup::Version;
 pub use node::{Attr, Entry, Kind, Node};
 pub(crate) use node::{Hub, Target, View};
-pub(crate) use place::{Place, Slot, check_name, check_object_name, path_of, path_to};
+pub(crate) use place::{COMMIT_FILE, Place, Slot, check_name, check_object_name, path_of, path_to};
 pub use rename::RenameMode;
 pub use xattrs::XattrMode;
 pub(crate) use xattrs::check_xattrs;

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::model::{Body, Id, Record, Row, Ts};
+use crate::txn::Branch;
 
 /// A file or directory as seen through one view. A regular file's node is one version of it.
 ///
@@ -16,12 +17,15 @@ pub struct Node(pub(crate) Target);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Target {
-    /// In the live tree. `created` finds the version's record once it has been superseded.
+    /// In the live tree or a transaction. `created` finds the version's record once it has been superseded.
     Live {
+        branch: Branch,
         id: Id,
         version: Id,
         created: Ts,
     },
+    /// The file that commits a transaction when it is written to.
+    CommitFile(Branch),
     /// One record of something that is not a directory. Every read-only view shares it.
     Frozen {
         id: Id,
@@ -54,34 +58,37 @@ pub(crate) enum Hub {
     Snapshots = 2,
     Dropped,
     Unfinished,
+    Transactions,
 }
 
 impl Hub {
-    pub const ALL: [Self; 3] = [Self::Snapshots, Self::Dropped, Self::Unfinished];
+    pub const ALL: [Self; 4] =
+        [Self::Snapshots, Self::Dropped, Self::Unfinished, Self::Transactions];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Snapshots => ".snapshots",
             Self::Dropped => ".dropped",
             Self::Unfinished => ".unfinished",
+            Self::Transactions => ".txn",
         }
     }
 }
 
 impl Node {
     /// The root of the live catalog.
-    pub const ROOT: Self = Self::directory(Id::ROOT);
+    pub const ROOT: Self = Self::directory(Branch::LIVE, Id::ROOT);
 
     /// No node's [`number`](Self::number) is this high, so the rest are free for the caller.
     pub const NUMBER_LIMIT: u64 = 7 << Self::TAG_SHIFT;
     const TAG_SHIFT: u32 = 60;
 
-    pub(crate) const fn directory(id: Id) -> Self {
-        Self(Target::Live { id, version: id, created: Ts::ZERO })
+    pub(crate) const fn directory(branch: Branch, id: Id) -> Self {
+        Self(Target::Live { branch, id, version: id, created: Ts::ZERO })
     }
 
-    pub(crate) fn live(id: Id, row: &Row<Record>) -> Self {
-        Self(Target::Live { id, version: row.value.version(id), created: row.created })
+    pub(crate) fn live(branch: Branch, id: Id, row: &Row<Record>) -> Self {
+        Self(Target::Live { branch, id, version: row.value.version(id), created: row.created })
     }
 
     pub(crate) fn in_view(view: View, id: Id, row: &Row<Record>) -> Self {
@@ -94,9 +101,14 @@ impl Node {
 
     /// The node's inode number. It comes from stored ids, so it is the same after a restart.
     pub fn number(self) -> u64 {
+        let hash = |words: [u64; 4]| xxh3_64(words.map(u64::to_le_bytes).as_flattened());
         let tagged = |tag: u64, value: u64| tag << Self::TAG_SHIFT | value;
         match self.0 {
-            Target::Live { version, .. } => version.0,
+            Target::Live { branch: Branch::LIVE, version, .. } => version.0,
+            Target::Live { branch, version, .. } => {
+                tagged(6, hash([2, branch.id.0, 0, version.0]) >> 4)
+            }
+            Target::CommitFile(branch) => tagged(3, branch.id.0),
             Target::Hub(hub) => hub as u64,
             Target::Latest => Id::FIRST.0 - 1,
             Target::Frozen { serial, .. } => tagged(1, serial.0),
@@ -108,14 +120,26 @@ impl Node {
                     View::Dropped { table, ts } => [1, ts.0, table.0, id.0],
                 };
                 // Tags 4 and 5 both: the hash gets 61 bits.
-                tagged(4, xxh3_64(words.map(u64::to_le_bytes).as_flattened()) >> 3)
+                tagged(4, hash(words) >> 3)
             }
         }
     }
 
-    /// Whether it is in the live tree, and not in `.snapshots`, `.dropped` or `.unfinished`.
-    pub fn is_live(self) -> bool {
+    /// Whether it can be changed: it is in the live tree or in a transaction.
+    pub fn is_writable(self) -> bool {
         matches!(self.0, Target::Live { .. })
+    }
+
+    /// Whether it is the top of a whole catalog: the live one, a transaction's or a snapshot's.
+    pub fn is_root(self) -> bool {
+        matches!(self.0, Target::Live { id: Id::ROOT, .. } | Target::Directory { id: Id::ROOT, .. })
+    }
+
+    /// Whether it is a transaction's `.commit`, which stands for [`Catalog::commit`].
+    ///
+    /// [`Catalog::commit`]: crate::Catalog::commit
+    pub fn is_commit_file(self) -> bool {
+        matches!(self.0, Target::CommitFile(_))
     }
 }
 

@@ -11,15 +11,19 @@ use crate::index::Tree;
 use crate::metadata::names::dropped_name;
 use crate::model::{Body, Id, Link, Presence, Record, Role, Row, Time, Ts};
 use crate::parts::Draft;
+use crate::txn::Branch;
 
 const MAX_NAME: usize = 255;
 /// For databases and tables, whose names must also fit those of their `.sql` files.
 const MAX_OBJECT_NAME: usize = 200;
-const RESERVED: [&str; 5] = [".snapshots", ".txn", ".dropped", ".unfinished", ".system"];
+pub(crate) const COMMIT_FILE: &str = ".commit";
+const RESERVED: [&str; 6] =
+    [".snapshots", ".txn", ".dropped", ".unfinished", ".system", COMMIT_FILE];
 const SETGID: u16 = 0o2000;
 
-/// A directory of the live tree.
+/// A directory of the live tree or of a transaction.
 pub(crate) struct Place {
+    pub branch: Branch,
     pub id: Id,
     pub role: Role,
     /// The group that new files get, if the directory is set-group-ID.
@@ -34,6 +38,7 @@ pub(crate) struct Place {
 /// One name in the live tree. A new draft that was renamed over a file shares it with that file
 /// until it commits.
 pub(crate) struct Slot {
+    pub branch: Branch,
     pub link: Link,
     pub committed: Option<(Id, Row<Record>)>,
     pub draft: Option<Arc<Draft>>,
@@ -106,15 +111,18 @@ pub(crate) fn check_object_name(name: &[u8]) -> Result<()> {
 impl State {
     /// A directory in which names may change.
     pub fn place(&self, directory: Node) -> Result<Place> {
-        let Target::Live { id, .. } = directory.0 else { return Err(Error::ReadOnly) };
-        let place = self.locate(id)?;
+        let Target::Live { branch, id, .. } = directory.0 else { return Err(Error::ReadOnly) };
+        self.require_writable(branch)?;
+        let place = self.locate(branch, id)?;
         if place.is_attached { Ok(place) } else { Err(Error::Gone) }
     }
 
     /// Any directory that has live rows, even one in a dropped or detached table.
-    pub fn locate(&self, id: Id) -> Result<Place> {
-        let mut record = self.live().require(id)?.value;
+    pub fn locate(&self, branch: Branch, id: Id) -> Result<Place> {
+        self.require_present(branch)?;
+        let mut record = self.tree(branch).require(id)?.value;
         let mut place = Place {
+            branch,
             id,
             role: record.role().ok_or(Error::NotADirectory)?,
             group: (record.permissions & SETGID != 0).then_some(record.gid),
@@ -135,7 +143,7 @@ impl State {
                 Role::Plain => {
                     current = parent;
                     place.lineage.push(parent);
-                    record = self.live().require(parent)?.value;
+                    record = self.tree(branch).require(parent)?.value;
                     continue;
                 }
             }
@@ -154,9 +162,10 @@ impl State {
             return Err(Error::ReservedName);
         }
         Ok(Slot {
+            branch: place.branch,
             link: Link::new(place.id, name),
-            committed: self.live().child(place.id, name)?,
-            draft: self.drafts.named(place.id, name).cloned(),
+            committed: self.tree(place.branch).child(place.id, name)?,
+            draft: self.drafts.named(place.branch, place.id, name).cloned(),
         })
     }
 
@@ -165,17 +174,17 @@ impl State {
         slot.require_free().map(|()| slot.link)
     }
 
-    pub fn require_empty(&self, directory: Id) -> Result<()> {
-        if !self.live().is_empty(directory)? {
+    pub fn require_empty(&self, branch: Branch, directory: Id) -> Result<()> {
+        if !self.tree(branch).is_empty(directory)? {
             return Err(Error::NotEmpty);
         }
-        self.drafts.last_named_in(directory).map_or(Ok(()), |_| Err(Error::HoldsDraft))
+        self.drafts.last_named_in(branch, directory).map_or(Ok(()), |_| Err(Error::HoldsDraft))
     }
 
     /// Notes that the caller took a name out of `place`. `before` is the commit that the removal
     /// followed, or `None` if the name was only moved.
     pub fn note_removal(&mut self, caller: &Caller, place: &Place, before: Option<Ts>) {
-        let now = self.now();
+        let (now, before) = (self.now(), before.filter(|_| place.branch.is_live()));
         place.objects().for_each(|id| self.removals.note(caller.process, id, now, before));
     }
 

@@ -26,7 +26,8 @@ impl Catalog {
         }
         let before = state.head.ts;
         if let Some(named) = slot.named() {
-            let mut edit = state.edit(Action::Remove, Subject::Name(slot.link.clone()));
+            let mut edit =
+                state.edit(place.branch, Action::Remove, Subject::Name(slot.link.clone()));
             edit.bind(&slot.link, Some(named), None);
             state.commit(caller.author(), edit)?;
         }
@@ -36,11 +37,16 @@ impl Catalog {
     }
 
     /// `rmdir`: removes an empty directory of a table, drops a table or a database, unpins a
-    /// snapshot or purges a dropped table, by where it is. Returns the node that has gone.
+    /// snapshot, purges a dropped table or rolls a transaction back, by where it is. Returns the
+    /// node that has gone.
     pub fn remove_directory(&self, caller: &Caller, directory: Node, name: &OsStr) -> Result<Node> {
         let mut state = self.lock();
         match directory.0 {
             Target::Hub(Hub::Snapshots) => return state.unpin(caller, name.as_bytes()),
+            Target::Hub(Hub::Transactions) => {
+                let branch = state.transaction_named(caller, name.as_bytes())?;
+                return state.roll_back(branch).map(|()| branch.root());
+            }
             Target::Hub(Hub::Dropped) => {
                 let row = state.dropped_named(caller, name.as_bytes())?;
                 let node = state.dropped_entry(&row)?.node;
@@ -59,13 +65,13 @@ impl Catalog {
             _ if slot.is_free() => return Err(Error::NotFound),
             _ => return Err(Error::NotADirectory),
         };
-        state.require_empty(id)?;
+        state.require_empty(place.branch, id)?;
         let before = state.head.ts;
-        let mut edit = state.edit(Action::Remove, Subject::Name(slot.link.clone()));
+        let mut edit = state.edit(place.branch, Action::Remove, Subject::Name(slot.link.clone()));
         edit.bind(&slot.link, slot.named(), None);
         edit.delete(id, row);
         state.commit(caller.author(), edit)?;
         state.note_removal(caller, &place, Some(before));
-        Ok(Node::directory(id))
+        Ok(Node::directory(place.branch, id))
     }
 }

@@ -47,6 +47,11 @@ impl Catalog {
             }
             _ => {
                 let from_place = state.place(from)?;
+                if from_place.branch != to_place.branch {
+                    return Err(Error::NotPermitted(
+                        "nothing can be moved into or out of a transaction",
+                    ));
+                }
                 let source = state.slot(&from_place, from_name)?;
                 if source.is_free() || source.is_detached() {
                     return Err(Error::NotFound);
@@ -66,7 +71,10 @@ impl Catalog {
             }
         }
         state.note_addition(caller, &to_place);
-        Ok(target.named().filter(|named| named.is_directory).map(|named| Node::directory(named.id)))
+        Ok(target
+            .named()
+            .filter(|named| named.is_directory)
+            .map(|named| Node::directory(target.branch, named.id)))
     }
 }
 
@@ -104,8 +112,11 @@ impl State {
         to: &Place,
         target: &Slot,
     ) -> Result<()> {
-        let mut edit =
-            self.edit(Action::Rename, Subject::Names(source.link.clone(), target.link.clone()));
+        let mut edit = self.edit(
+            target.branch,
+            Action::Rename,
+            Subject::Names(source.link.clone(), target.link.clone()),
+        );
         add_move(&mut edit, source, to)?;
         self.add_replacement(&mut edit, caller, source.is_directory(), target)?;
         // A new draft only takes the name. The file that had it stays until the draft commits.
@@ -128,8 +139,11 @@ impl State {
             return Err(Error::NotFound);
         }
         if one.committed.is_some() || other.committed.is_some() {
-            let mut edit =
-                self.edit(Action::Exchange, Subject::Names(one.link.clone(), other.link.clone()));
+            let mut edit = self.edit(
+                one.branch,
+                Action::Exchange,
+                Subject::Names(one.link.clone(), other.link.clone()),
+            );
             add_move(&mut edit, one, there)?;
             add_move(&mut edit, other, here)?;
             edit.bind(&one.link, one.named(), other.named());
@@ -151,7 +165,7 @@ impl State {
         match (by_directory, &target.committed) {
             (false, _) if target.is_directory() => Err(Error::IsADirectory),
             (true, Some((id, row))) if row.value.is_directory() => {
-                self.require_empty(*id)?;
+                self.require_empty(target.branch, *id)?;
                 if row.value.role() == Some(Role::Plain) {
                     edit.delete(*id, row);
                     return Ok(());
@@ -173,7 +187,7 @@ impl State {
     ) -> Result<()> {
         let row = self.dropped_named(caller, name)?;
         check_level("table", to)?;
-        let mut edit = self.edit(Action::Undrop, Subject::Name(target.link.clone()));
+        let mut edit = self.edit(target.branch, Action::Undrop, Subject::Name(target.link.clone()));
         self.add_replacement(&mut edit, caller, true, target)?;
         self.add_undrop(&mut edit, &row, &target.link, target.named())?;
         self.commit(caller.author(), edit)
@@ -188,7 +202,12 @@ impl State {
     ) -> Result<()> {
         let file = self.unfinished_named(caller, name)?;
         to.home()?;
-        let mut edit = self.edit(Action::Write, Subject::Name(target.link.clone()));
+        if !to.branch.is_live() {
+            return Err(Error::NotPermitted(
+                "a rollback would lose it; copy it into the transaction",
+            ));
+        }
+        let mut edit = self.edit(target.branch, Action::Write, Subject::Name(target.link.clone()));
         self.add_replacement(&mut edit, caller, false, target)?;
         self.add_copy(&mut edit, &target.link, target.named(), file.record.clone(), [].into())?;
         self.commit(caller.author(), edit)?;

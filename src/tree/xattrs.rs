@@ -87,12 +87,13 @@ impl Catalog {
         value: Option<&[u8]>,
         mode: XattrMode,
     ) -> Result<()> {
-        let Target::Live { id, version, created } = node.0 else { return Err(Error::ReadOnly) };
+        let Target::Live { branch, id, .. } = node.0 else { return Err(Error::ReadOnly) };
         let name = name.as_bytes();
         if !name.starts_with(b"user.") {
             return Err(if value.is_some() { Error::ForeignAttribute } else { Error::NoAttribute });
         }
         let mut state = self.lock();
+        state.require_writable(branch)?;
         let is_alter = name.starts_with(sql::PREFIX.as_bytes());
         if is_alter {
             check_definition(state.record(node)?.role(), name, value)?;
@@ -109,14 +110,14 @@ impl Catalog {
             }
             _ => check_xattrs(&xattrs)?,
         }
-        if !matches!(state.version(id, version, created), Ok(Version::Draft(_))) {
+        if !matches!(state.version(node), Ok(Version::Draft(_))) {
             let action = if is_alter { Action::Alter } else { Action::SetAttributes };
-            let mut edit = state.edit(action, Subject::File(id));
-            edit.update(id, state.live().record(id)?.ok_or(Error::NotFound)?, |_| {});
+            let mut edit = state.edit(branch, action, Subject::File(id));
+            edit.update(id, state.tree(branch).record(id)?.ok_or(Error::NotFound)?, |_| {});
             edit.set_xattrs(id, xattrs);
             state.commit(caller.author(), edit)?;
         }
-        if let Some(draft) = state.drafts.of(id).cloned() {
+        if let Some(draft) = state.drafts.of(branch, id).cloned() {
             draft.change_xattrs(state.now(), |xattrs| drop(change(xattrs)));
             state.save_if_synced(&draft);
         }
@@ -127,15 +128,17 @@ impl Catalog {
 impl State {
     pub fn xattrs(&self, node: Node) -> Result<Xattrs> {
         match node.0 {
-            Target::Live { id, version, .. } => match self.drafts.of(id) {
+            Target::Live { branch, id, version, .. } => match self.drafts.of(branch, id) {
                 Some(draft) if draft.version == version => Ok(draft.xattrs()),
-                _ => self.live().xattrs(id),
+                _ => self.require_present(branch).and_then(|()| self.tree(branch).xattrs(id)),
             },
             Target::Frozen { id, created, .. } => self.index.tree(At::Commit(created)).xattrs(id),
             Target::Directory { view, id } => self.index.tree(self.point_of(view)?).xattrs(id),
-            Target::Hub(_) | Target::Latest | Target::Unfinished(_) | Target::Departed(_) => {
-                Ok(Xattrs::new())
-            }
+            Target::Hub(_)
+            | Target::CommitFile(_)
+            | Target::Latest
+            | Target::Unfinished(_)
+            | Target::Departed(_) => Ok(Xattrs::new()),
         }
     }
 }

@@ -4,16 +4,18 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::reference::{Contents, Model, Op, Path, Rename, Where};
+use super::merging::merge;
+use super::reference::{Contents, Data, Model, Op, Path, Rename, Where};
 
 /// The real thing: the engine, or a mount.
 pub trait Subject {
     /// Fails with an errno, or with 0 if it cannot tell which.
     fn apply(&mut self, op: &Op) -> Result<(), i32>;
     fn ts(&mut self) -> u64;
-    /// Everything in a snapshot, or in the live tree.
-    fn contents(&mut self, snapshot: Option<&str>) -> Contents;
-    fn pin(&mut self, name: &str, pinned: bool);
+    /// Everything in the view at `top`.
+    fn contents(&mut self, top: &[String]) -> Contents;
+    /// Commits the transaction at `top`, and says whether it won.
+    fn commit(&mut self, top: &[String]) -> bool;
     fn restart(&mut self, cleanly: bool);
 }
 
@@ -52,7 +54,7 @@ impl Dice<'_> {
         let directories: Vec<_> = self
             .contents
             .iter()
-            .filter(|(path, item)| item.data == super::reference::Data::Directory && path.len() < 5)
+            .filter(|(path, item)| item.data == Data::Directory && path.len() < 5)
             .collect();
         match self.rng.choice(directories) {
             Some((path, _)) if self.rng.u8(..8) > 0 => [path.clone(), vec![self.name()]].concat(),
@@ -114,79 +116,160 @@ impl Dice<'_> {
     }
 }
 
-fn compare(real: &Contents, model: &Contents, history: History, context: &str) {
-    for path in real.keys().chain(model.keys()) {
-        let (mut real, model) = (real.get(path).cloned(), model.get(path));
-        // Reclaiming a table takes away names that the model still counts.
-        if let (History::Pinned, Some(real), Some(model)) = (history, &mut real, model) {
-            real.nlink = if real.data == super::reference::Data::Directory {
-                real.nlink
-            } else {
-                model.nlink
-            };
-        }
-        assert_eq!(real.as_ref(), model, "{context}: {path:?}");
-    }
+fn view(hub: &str, name: &str) -> Path {
+    vec![hub.to_owned(), name.to_owned()]
 }
 
-pub fn run(subject: &mut impl Subject, seed: u64, steps: usize, history: History) {
-    let (mut rng, mut model) = (Rng::with_seed(seed), Model::default());
-    let mut kept = BTreeMap::from([("0".to_owned(), Contents::new())]);
-    if history == History::Pinned {
-        kept.clear();
+/// The model's side of an open transaction.
+struct Transaction {
+    base: Model,
+    mine: Model,
+    /// The `ts` at which it began.
+    began: u64,
+}
+
+struct Run<'a, S> {
+    subject: &'a mut S,
+    rng: Rng,
+    history: History,
+    model: Model,
+    ts: u64,
+    /// What each snapshot that must still be there holds, by its name.
+    kept: BTreeMap<String, Contents>,
+    transaction: Option<Transaction>,
+    context: String,
+    /// How many transactions have committed over other commits.
+    merges: u32,
+}
+
+impl<S: Subject> Run<'_, S> {
+    fn compare(&mut self, top: &[String], model: &Contents) {
+        let real = self.subject.contents(top);
+        for path in real.keys().chain(model.keys()) {
+            let (mut real, model) = (real.get(path).cloned(), model.get(path));
+            // Reclaiming a table takes away names that the model still counts.
+            if let (History::Pinned, Some(real), Some(model)) = (self.history, &mut real, model) {
+                real.nlink = if real.data == Data::Directory { real.nlink } else { model.nlink };
+            }
+            assert_eq!(real.as_ref(), model, "{}: {top:?} {path:?}", self.context);
+        }
     }
-    let (mut ts, mut contents) = (subject.ts(), model.contents());
-    for step in 0..steps {
-        let op = Dice { rng: &mut rng, contents: &contents }
-            .op(history == History::Kept && model.has_dropped());
-        let context = format!("seed {seed}, step {step}, {op:?}");
-        match (subject.apply(&op), model.apply(&op)) {
+
+    fn operate(&mut self) {
+        let own = self.transaction.as_mut().filter(|_| self.rng.u8(..3) > 0);
+        let top = if own.is_some() { view(".txn", "t") } else { Vec::new() };
+        let model = own.map_or(&mut self.model, |it| &mut it.mine);
+        let may_undrop = self.history == History::Kept && model.has_dropped();
+        let op = Dice { rng: &mut self.rng, contents: &model.contents() }.op(may_undrop);
+        // The subject keeps one list of what has been dropped, which a rollback would spoil.
+        if !top.is_empty()
+            && matches!(op, Op::Drop(_) | Op::Undrop(_) | Op::Detach(_) | Op::Attach(_))
+        {
+            return;
+        }
+        self.context += &format!(", {top:?} {op:?}");
+        match (self.subject.apply(&op.under(&top)), model.apply(&op)) {
             (Ok(()), Ok(())) => {}
             (Err(errno), Err(allowed)) if errno == 0 || allowed.contains(&errno) => {}
-            (real, model) => panic!("{context}: got {real:?}, and the model says {model:?}"),
+            (real, model) => panic!("{}: got {real:?}, and the model says {model:?}", self.context),
         }
-        let (before, earlier) = (
-            std::mem::replace(&mut ts, subject.ts()),
-            std::mem::replace(&mut contents, model.contents()),
-        );
+    }
+
+    fn begin_or_end(&mut self) {
+        let top = view(".txn", "t");
+        let Some(Transaction { base, mine, began }) = self.transaction.take() else {
+            self.subject.apply(&Op::Mkdir(top)).unwrap();
+            let mine = Model { next_id: self.model.next_id + 1000, ..self.model.clone() };
+            self.transaction = Some(Transaction { base: self.model.clone(), mine, began: self.ts });
+            return;
+        };
+        self.context += ", the end of a transaction";
+        if self.rng.u8(..5) > 0 {
+            // Enough changes, of no effect, to have it committed the way that a large one is.
+            for _ in 0..if self.rng.u8(..3) == 0 { 520 } else { 0 } {
+                self.subject.apply(&Op::Chmod(top.clone(), 0o755)).unwrap();
+            }
+            if self.subject.commit(&top) {
+                let merged = merge(&base, &mine, &self.model);
+                self.model =
+                    merged.unwrap_or_else(|| panic!("{}: it should have lost", self.context));
+                self.model.next_id = mine.next_id;
+                self.merges += u32::from(began != self.ts);
+                return self.compare(&[], &self.model.contents());
+            }
+            assert_ne!(began, self.ts, "{}: it lost to nobody", self.context);
+        }
+        self.compare(&top, &mine.contents());
+        self.subject.apply(&Op::Rmdir(top)).unwrap();
+    }
+
+    fn step(&mut self) {
+        let (before, earlier) = (self.ts, self.model.contents());
+        let odds = if self.transaction.is_some() { 12 } else { 25 };
+        if self.rng.u8(..odds) == 0 {
+            self.begin_or_end()
+        } else {
+            self.operate()
+        }
+        self.ts = self.subject.ts();
+        let (ts, contents) = (self.ts, self.model.contents());
         assert!(
             ts == before + 1 || (ts == before && contents == earlier),
-            "{context}: ts went from {before} to {ts}"
+            "{}: ts went from {before} to {ts}",
+            self.context
         );
-        if history == History::Kept {
-            kept.insert(ts.to_string(), contents.clone());
-        } else if rng.u8(..20) == 0 {
-            let name = format!("pin{}", rng.u8(..6));
-            let was_pinned = kept.remove(&name).is_some();
-            subject.pin(&name, !was_pinned);
-            kept.extend((!was_pinned).then(|| (name, contents.clone())));
+        if self.history == History::Kept {
+            self.kept.insert(ts.to_string(), contents.clone());
+        } else if self.rng.u8(..20) == 0 {
+            let name = format!("pin{}", self.rng.u8(..6));
+            let (pin, was_pinned) = (view(".snapshots", &name), self.kept.remove(&name).is_some());
+            self.subject.apply(&if was_pinned { Op::Rmdir(pin) } else { Op::Mkdir(pin) }).unwrap();
+            self.kept.extend((!was_pinned).then(|| (name, contents.clone())));
         }
-        if rng.u8(..100) == 0 {
-            subject.restart(rng.bool());
-            assert_eq!(subject.ts(), ts, "{context}: a restart changed ts");
+        if self.rng.u8(..100) == 0 {
+            self.subject.restart(self.rng.bool());
+            self.transaction = None;
+            assert_eq!(self.subject.ts(), ts, "{}: a restart changed ts", self.context);
         }
-        if rng.u8(..10) == 0 || step + 1 == steps {
-            compare(&subject.contents(None), &contents, history, &context);
-            if let Some((name, then)) = rng.choice(&kept) {
-                compare(
-                    &subject.contents(Some(name)),
-                    then,
-                    history,
-                    &format!("{context}, snapshot {name}"),
-                );
+        if self.rng.u8(..10) == 0 {
+            self.compare(&[], &contents);
+            if let Some((name, then)) = self.rng.choice(self.kept.clone()) {
+                self.compare(&view(".snapshots", &name), &then);
             }
         }
     }
-    assert!(ts > steps as u64 / 5, "seed {seed}: only {ts} of {steps} operations did anything");
-    for (name, then) in &kept {
-        compare(
-            &subject.contents(Some(name)),
-            then,
-            history,
-            &format!("seed {seed}, snapshot {name}"),
-        );
+}
+
+/// Returns how many transactions committed over other commits.
+pub fn run(subject: &mut impl Subject, seed: u64, steps: u64, history: History) -> u32 {
+    let kept =
+        (history == History::Kept).then(|| ("0".to_owned(), Contents::new())).into_iter().collect();
+    let (rng, model) = (Rng::with_seed(seed), Model::default());
+    let mut run = Run {
+        subject,
+        rng,
+        history,
+        model,
+        ts: 0,
+        kept,
+        transaction: None,
+        context: String::new(),
+        merges: 0,
+    };
+    for step in 0..steps {
+        run.context = format!("seed {seed}, step {step}");
+        run.step();
+    }
+    assert!(run.ts > steps / 8, "seed {seed}: only {} of {steps} operations did anything", run.ts);
+    if run.transaction.is_some() {
+        run.subject.apply(&Op::Rmdir(view(".txn", "t"))).unwrap();
+    }
+    run.compare(&[], &run.model.contents());
+    for (name, then) in std::mem::take(&mut run.kept) {
+        run.compare(&view(".snapshots", &name), &then);
         if history == History::Pinned {
-            subject.pin(name, false);
+            run.subject.apply(&Op::Rmdir(view(".snapshots", &name))).unwrap();
         }
     }
+    run.merges
 }

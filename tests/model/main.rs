@@ -1,6 +1,7 @@
 //! The engine against the model, with no mount. The mount's tests run the same model.
 
 mod driver;
+mod merging;
 mod reference;
 
 use std::ffi::OsStr;
@@ -8,7 +9,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use atomicfs_engine::{
-    Access, AttrChange, Caller, Catalog, DropOptions, Entry, Error, Kind, Node, Options,
+    Access, AttrChange, Caller, Catalog, DropOptions, Entry, Error, Kind, Node, Options, Purpose,
     RenameMode, Result, Uuid, XattrMode,
 };
 use driver::{History, Subject};
@@ -194,18 +195,21 @@ impl Subject for Engine {
         self.catalog().ts()
     }
 
-    fn contents(&mut self, snapshot: Option<&str>) -> Contents {
-        self.catalog().reclaim().unwrap();
-        let top =
-            snapshot.map_or(Vec::new(), |name| vec![".snapshots".to_owned(), name.to_owned()]);
+    fn contents(&mut self, top: &[String]) -> Contents {
+        // Half of the time, a large commit is then read before it has been folded in.
+        if self.catalog().ts().is_multiple_of(2) {
+            self.catalog().reclaim().unwrap();
+        }
         let mut contents = Contents::new();
-        self.collect(self.find(&top).unwrap().node, &Vec::new(), &mut contents);
+        self.collect(self.find(top).unwrap().node, &Vec::new(), &mut contents);
         contents
     }
 
-    fn pin(&mut self, name: &str, pinned: bool) {
-        let path = vec![".snapshots".to_owned(), name.to_owned()];
-        self.try_apply(&if pinned { Op::Mkdir(path) } else { Op::Rmdir(path) }).unwrap();
+    fn commit(&mut self, top: &[String]) -> bool {
+        match self.catalog().commit(&self.me, self.find(top).unwrap().node, Purpose::Any) {
+            Err(Error::Conflict(_)) => false,
+            other => other.map(|_| true).unwrap(),
+        }
     }
 
     fn restart(&mut self, _: bool) {
@@ -238,9 +242,10 @@ fn files_under(directory: PathBuf) -> Vec<PathBuf> {
 
 #[test]
 fn every_commit_agrees_with_the_model() {
-    for seed in seeds() {
-        driver::run(&mut Engine::new(History::Kept), seed, 600, History::Kept);
-    }
+    let merges: u32 = seeds()
+        .map(|seed| driver::run(&mut Engine::new(History::Kept), seed, 600, History::Kept))
+        .sum();
+    assert!(merges > 20, "only {merges} transactions committed over other commits");
 }
 
 #[test]
@@ -248,7 +253,7 @@ fn pins_outlast_reclaiming_and_nothing_else_does() {
     for seed in seeds() {
         let mut engine = Engine::new(History::Pinned);
         driver::run(&mut engine, seed, 600, History::Pinned);
-        for database in engine.contents(None).into_keys().filter(|path| path.len() == 1) {
+        for database in engine.contents(&[]).into_keys().filter(|path| path.len() == 1) {
             engine.try_apply(&Op::Drop(database)).unwrap();
         }
         engine.catalog().reclaim().unwrap();

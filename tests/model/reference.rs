@@ -76,6 +76,32 @@ pub enum Op {
     Attach(Path),
 }
 
+impl Op {
+    /// The same, in the view at `top`.
+    pub fn under(&self, top: &[String]) -> Self {
+        let mut op = self.clone();
+        let paths = match &mut op {
+            Self::Rename(from, to, _) | Self::Link(from, to) => vec![from, to],
+            Self::Mkdir(path)
+            | Self::Rmdir(path)
+            | Self::Write { path, .. }
+            | Self::Truncate(path, _)
+            | Self::Unlink(path)
+            | Self::Symlink(path, _)
+            | Self::Chmod(path, _)
+            | Self::Tag(path, _)
+            | Self::Drop(path)
+            | Self::Undrop(path)
+            | Self::Detach(path)
+            | Self::Attach(path) => vec![path],
+        };
+        for path in paths {
+            *path = [top, path].concat();
+        }
+        op
+    }
+}
+
 pub fn bytes(first: u8, len: usize) -> Vec<u8> {
     (0..=u8::MAX).cycle().skip(first.into()).step_by(3).take(len).collect()
 }
@@ -85,11 +111,13 @@ pub type Refusal = Vec<i32>;
 
 #[derive(Clone, Default)]
 pub struct Model {
-    names: BTreeMap<Path, usize>,
-    files: Vec<Item>,
-    detached: Vec<usize>,
+    pub names: BTreeMap<Path, usize>,
+    pub files: BTreeMap<usize, Item>,
+    pub detached: Vec<usize>,
+    /// The id of the next new file. The driver keeps those of a transaction apart.
+    pub next_id: usize,
     /// Each dropped table's names, from its own directory down.
-    dropped: Vec<BTreeMap<Path, usize>>,
+    pub dropped: Vec<BTreeMap<Path, usize>>,
 }
 
 fn refuse(conditions: &[(bool, &[i32])]) -> Result<(), Refusal> {
@@ -106,16 +134,16 @@ impl Model {
         let all: Vec<_> =
             self.dropped.iter().chain([&self.names]).flat_map(BTreeMap::values).collect();
         let item = |(path, &id): (&Path, &usize)| {
-            let nlink = match self.files[id].data {
+            let nlink = match self.files[&id].data {
                 Data::Directory => {
                     2 + self
                         .children(path)
-                        .filter(|&child| self.files[child].data == Data::Directory)
+                        .filter(|&child| self.files[&child].data == Data::Directory)
                         .count()
                 }
                 _ => all.iter().filter(|&&&other| other == id).count(),
             };
-            (path.clone(), Item { nlink: nlink.try_into().unwrap(), ..self.files[id].clone() })
+            (path.clone(), Item { nlink: nlink.try_into().unwrap(), ..self.files[&id].clone() })
         };
         self.names.iter().filter(|(path, _)| self.find(path).is_some()).map(item).collect()
     }
@@ -140,11 +168,11 @@ impl Model {
     }
 
     fn is_directory(&self, path: &[String]) -> bool {
-        path.is_empty() || self.find(path).is_some_and(|id| self.files[id].data == Data::Directory)
+        path.is_empty() || self.find(path).is_some_and(|id| self.files[&id].data == Data::Directory)
     }
 
     fn is_symlink(&self, path: &[String]) -> bool {
-        self.find(path).is_some_and(|id| matches!(self.files[id].data, Data::Symlink(_)))
+        self.find(path).is_some_and(|id| matches!(self.files[&id].data, Data::Symlink(_)))
     }
 
     fn reachable(&self, path: &[String]) -> Result<(), Refusal> {
@@ -172,9 +200,15 @@ impl Model {
 
     fn add(&mut self, path: &Path, data: Data, permissions: u16) -> Result<usize, Refusal> {
         self.free(path, data != Data::Directory)?;
-        self.files.push(Item { data, permissions, nlink: 0, tag: None });
-        self.names.insert(path.clone(), self.files.len() - 1);
-        Ok(self.files.len() - 1)
+        let id = self.new_file(Item { data, permissions, nlink: 0, tag: None });
+        self.names.insert(path.clone(), id);
+        Ok(id)
+    }
+
+    fn new_file(&mut self, item: Item) -> usize {
+        self.next_id += 1;
+        self.files.insert(self.next_id, item);
+        self.next_id
     }
 
     fn take(&mut self, top: &[String]) -> BTreeMap<Path, usize> {
@@ -190,7 +224,7 @@ impl Model {
     }
 
     fn file(&mut self, id: usize) -> Result<&mut Vec<u8>, Refusal> {
-        match &mut self.files[id].data {
+        match &mut self.files.get_mut(&id).unwrap().data {
             Data::File(bytes) => Ok(bytes),
             _ => Err(vec![EISDIR]),
         }
@@ -239,11 +273,11 @@ impl Model {
             Op::Link(from, to) => self.link(from, to)?,
             Op::Chmod(path, permissions) => {
                 let id = self.followed(path)?;
-                self.files[id].permissions = *permissions;
+                self.files.get_mut(&id).unwrap().permissions = *permissions;
             }
             Op::Tag(path, tag) => {
                 let id = self.followed(path)?;
-                self.files[id].tag = Some(tag.clone());
+                self.files.get_mut(&id).unwrap().tag = Some(tag.clone());
             }
             Op::Drop(path) => {
                 self.existing(path)?;
@@ -273,8 +307,7 @@ impl Model {
         refuse(&[(true, &problems.into_iter().flatten().flatten().collect::<Vec<_>>())])?;
         let mut id = self.names[from];
         if !self.names.iter().any(|(path, other)| *other == id && path[..2] == to[..2]) {
-            self.files.push(self.files[id].clone());
-            id = self.files.len() - 1;
+            id = self.new_file(self.files[&id].clone());
         }
         self.names.insert(to.clone(), id);
         Ok(())

@@ -1,37 +1,47 @@
 //! The commands. Those that a system call can do use it, so that the kernel checks and caches.
 
+mod history;
+mod import;
 mod umount;
+mod views;
 
-use std::ffi::OsStr;
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use clap::CommandFactory;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use serde_json::Value;
 
+use self::history::with_zone;
 use crate::cli::{Cli, Command};
 use crate::control::{Action, Location};
+use crate::daemon;
 use crate::output::{self, Row};
-use crate::{daemon, mounts};
 
-pub fn run(Cli { command, json }: Cli) -> Result<()> {
+pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
     // A change that succeeds says nothing, unless it is asked for JSON.
     let change = |path: &Path, action| print_json(json, &Location::of(path)?.ask(action)?);
     match command {
+        Command::Run { mnt, retries, command } => return views::run(&mnt, retries, &command),
+        Command::At { mnt, when, command } => return views::at(&mnt, with_zone(when), &command),
+        Command::Enter(args) => return views::enter(&args),
         Command::Mount(args) => daemon::mount(&args),
         Command::Umount { mnt } => umount::umount(&mnt),
+        Command::Status { mnt } if json => stream(&mnt, Action::Status),
         Command::Status { mnt } => {
-            let status = Location::of(&mnt)?.ask_one(Action::Status)?;
-            if json { print_json(json, &[status]) } else { Ok(output::fields(&status)?) }
+            Ok(output::fields(&Location::of(&mnt)?.ask_one(Action::Status)?)?)
         }
-        Command::Ls { path } if json => {
-            let mut out = io::BufWriter::new(io::stdout().lock());
-            Location::of(&path)?.ask_each(Action::List, |line| Ok(writeln!(out, "{line}")?))?;
-            Ok(out.flush()?)
-        }
+        Command::Ls { path } if json => stream(&path, Action::List),
         Command::Ls { path } => Ok(output::table(&Location::of(&path)?.ask(Action::List)?)?),
+        Command::Log { path } if json => stream(&path, Action::Log),
+        Command::Log { path } => history::log(&path),
+        Command::Diff { path, from, to } => (if json { stream } else { history::diff })(
+            &path,
+            Action::Diff([from, to].map(with_zone)),
+        ),
         Command::Create { path, uuid, schema, if_not_exists } => {
             change(&path, Action::Create { uuid, schema, if_not_exists })
         }
@@ -43,15 +53,44 @@ pub fn run(Cli { command, json }: Cli) -> Result<()> {
             }
             print_json(json, &dropped)
         }
-        Command::Rename { from, to } => rename(&from, &to, RenameFlags::RENAME_NOREPLACE)
-            .with_context(|| format!("cannot rename {} to {}", from.display(), to.display())),
+        Command::Rename { paths } => rename_pairs(&paths),
         Command::Exchange { a, b } => rename(&a, &b, RenameFlags::RENAME_EXCHANGE)
             .with_context(|| format!("cannot exchange {} and {}", a.display(), b.display())),
         Command::Undrop { path, uuid } => change(&path, Action::Undrop { uuid }),
         Command::Detach { path } => change(&path, Action::Detach),
         Command::Attach { path, uuid } => change(&path, Action::Attach { uuid }),
-        Command::Snapshot { mnt, name } => print_json(json, &snapshot(&mnt, &name)?),
+        Command::Snapshot { mnt, name, at, keep } => {
+            let given = Path::new(".snapshots").join(&name);
+            let location = Location { given, ..Location::of(&mnt)? };
+            print_json(json, &location.ask(Action::Pin { name, when: with_zone(at), keep })?)
+        }
+        Command::Restore { path, to } => {
+            print_json(json, &Location::of_name(&path)?.ask(Action::Restore(with_zone(to)))?)
+        }
+        Command::Clone { src, dst, at } => {
+            let [source, target] = in_one_mount(&[src.clone(), dst.clone()])?
+                .try_into()
+                .ok()
+                .context("expected two paths")?;
+            let given = format!("cannot clone {} to {}", src.display(), dst.display()).into();
+            print_json(
+                json,
+                &Location { given, ..target }
+                    .ask(Action::Clone { source: source.names, when: at.map(with_zone) })?,
+            )
+        }
+        Command::Import { dir, path, moves } => {
+            print_json(json, &[import::import(&dir, &path, moves)?])
+        }
     }
+    .map(|()| ExitCode::SUCCESS)
+}
+
+/// Prints the daemon's lines as they come.
+fn stream(path: &Path, action: Action) -> Result<()> {
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    Location::of(path)?.ask_each(action, |line| Ok(writeln!(out, "{line}")?))?;
+    Ok(out.flush()?)
 }
 
 fn print_json(json: bool, rows: &[Row]) -> Result<()> {
@@ -83,30 +122,46 @@ fn wait_until_gone(location: &Location, dropped: &[Row]) -> Result<()> {
     Ok(())
 }
 
-fn rename(from: &Path, to: &Path, flags: RenameFlags) -> Result<()> {
-    // A rename does not follow its last names, so the mount is found from the directories.
-    let around = |path: &Path| {
-        let absolute = std::path::absolute(path)?;
-        let directory = absolute.parent().unwrap_or(&absolute);
-        let is_inside =
-            mounts::containing(&mounts::resolve(directory)?)?.is_some_and(|mount| mount.is_ours);
-        ensure!(is_inside, "{} is not inside an atomicfs mount", path.display());
-        Location::of(directory)
-    };
-    let (source, target) = (around(from)?, around(to)?);
-    ensure!(source.mount == target.mount, "they are in different mounts");
-    renameat2(AT_FDCWD, from, AT_FDCWD, to, flags).map_err(|errno| source.explain(errno.into()))
+fn in_one_mount(paths: &[PathBuf]) -> Result<Vec<Location>> {
+    let locations = paths.iter().map(|path| Location::of_name(path)).collect::<Result<Vec<_>>>()?;
+    ensure!(
+        locations.windows(2).all(|pair| pair[0].mount.device == pair[1].mount.device),
+        "the paths are in different mounts"
+    );
+    Ok(locations)
 }
 
-fn snapshot(mnt: &Path, name: &OsStr) -> Result<Vec<Row>> {
-    let location = Location::of(mnt)?;
-    let snapshots = location.mount.point.join(".snapshots");
-    // The kernel would answer a number that is in use with "File exists".
-    let pinned = atomicfs_engine::check_snapshot_name(name).map_err(Into::into).and_then(|()| {
-        std::fs::create_dir(snapshots.join(name)).map_err(|error| location.explain(error))
+fn rename(from: &Path, to: &Path, flags: RenameFlags) -> Result<()> {
+    let locations = in_one_mount(&[from.to_owned(), to.to_owned()])?;
+    let [from, to] = [0, 1].map(|at| locations[at].path());
+    renameat2(AT_FDCWD, &from, AT_FDCWD, &to, flags)
+        .map_err(|errno| locations[0].explain(errno.into()))
+}
+
+fn rename_pairs(paths: &[PathBuf]) -> Result<()> {
+    let cannot =
+        |pair: &[PathBuf]| format!("cannot rename {} to {}", pair[0].display(), pair[1].display());
+    if !paths.len().is_multiple_of(2) {
+        let problem = "`rename` takes paths in pairs: FROM TO [FROM TO]...";
+        Cli::command().error(clap::error::ErrorKind::WrongNumberOfValues, problem).exit();
+    }
+    if let [from, to] = paths {
+        return rename(from, to, RenameFlags::RENAME_NOREPLACE).with_context(|| cannot(paths));
+    }
+    let locations = in_one_mount(paths)?;
+    let pairs =
+        locations.chunks(2).map(|pair| [pair[0].names.clone(), pair[1].names.clone()]).collect();
+    let location = Location {
+        given: "nothing was renamed".into(),
+        ..locations[0].at(locations[0].names.clone())
+    };
+    let mut failed = None;
+    let result = location.ask_each(Action::Rename(pairs), |line| {
+        failed = serde_json::from_str::<Value>(line)?["failed_pair"].as_u64();
+        Ok(())
     });
-    pinned.with_context(|| format!("cannot make the snapshot {:?}", name.display()))?;
-    let mut rows = Location::of(&snapshots)?.ask(Action::List)?;
-    rows.retain(|row| row["name"] == *name.to_string_lossy());
-    Ok(rows)
+    match failed.and_then(|at| paths.chunks(2).nth(at.try_into().ok()?)) {
+        Some(pair) => result.map(drop).with_context(|| cannot(pair)),
+        None => result.map(drop),
+    }
 }

@@ -2,67 +2,71 @@
 
 use std::ffi::{OsStr, OsString};
 
-use atomicfs_engine::{Attr, Caller, Catalog, Entry, Error, Kind, Node};
+use atomicfs_engine::{Caller, Catalog, Entry, Error, Kind, Node, Permission};
 
 use crate::processes;
 
-pub const READ: u16 = 4;
-const WRITE: u16 = 2;
-const SEARCH: u16 = 1;
 const STICKY: u16 = 0o1000;
-const DENIED: Error = Error::NotPermitted("permission denied");
 
 /// Who opened the control file.
 pub struct Requester {
     pub caller: Caller,
-    pub uid: u32,
     pub umask: u16,
-    groups: Vec<u32>,
+    uid: u32,
 }
 
 impl Requester {
-    pub fn new(caller: Caller, thread: u32, uid: u32, gid: u32) -> Self {
-        let mut groups = processes::groups(thread);
-        groups.push(gid);
-        Self { caller, uid, umask: processes::umask(thread), groups }
+    pub fn new(caller: Caller, thread: u32, uid: u32) -> Self {
+        Self {
+            caller: caller.with_groups(processes::groups(thread)),
+            umask: processes::umask(thread),
+            uid,
+        }
     }
 
-    pub fn require(&self, attr: &Attr, wanted: u16) -> Result<(), Error> {
-        let shift = match () {
-            () if self.uid == 0 => return Ok(()),
-            () if self.uid == attr.uid => 6,
-            () if self.groups.contains(&attr.gid) => 3,
-            () => 0,
-        };
-        if attr.permissions >> shift & wanted == wanted { Ok(()) } else { Err(DENIED) }
+    pub fn is_one_of<const N: usize>(&self, users: [u32; N]) -> bool {
+        users.contains(&self.uid)
     }
 
-    /// Follows `path` from the root.
-    pub fn walk(&self, catalog: &Catalog, path: &[OsString]) -> Result<Entry, Error> {
-        path.iter().try_fold(catalog.entry(Node::ROOT)?, |directory, name| {
-            if directory.attr.kind != Kind::Directory {
-                return Err(Error::NotADirectory);
-            }
-            self.require(&directory.attr, SEARCH)?;
-            catalog.lookup(&self.caller, directory.node, name)
-        })
-    }
-
-    /// The directory at `path`, if the requester may add or take away `name` there.
-    pub fn may_change(
+    /// The directory at `path` from `root`, if the requester may get there and do `what` in it.
+    pub fn directory(
         &self,
         catalog: &Catalog,
+        root: Node,
         path: &[OsString],
-        name: &OsStr,
-    ) -> Result<Node, Error> {
-        let directory = self.walk(catalog, path)?;
-        self.require(&directory.attr, WRITE | SEARCH)?;
+        what: Permission,
+    ) -> Result<Entry, Error> {
+        let require = |entry: Entry, what| match entry.attr.kind {
+            Kind::Directory if self.caller.may(&entry.attr, what) => Ok(entry),
+            Kind::Directory => Err(Error::Denied),
+            _ => Err(Error::NotADirectory),
+        };
+        let found = path.iter().try_fold(catalog.entry(root)?, |directory, name| {
+            catalog.lookup(&self.caller, require(directory, Permission::Search)?.node, name)
+        });
+        require(found?, what)
+    }
+
+    /// The last name of `path` and its directory, if the requester may add it or take it away.
+    pub fn may_change<'a>(
+        &self,
+        catalog: &Catalog,
+        root: Node,
+        path: &'a [OsString],
+    ) -> Result<(Node, &'a OsStr), Error> {
+        let (name, parents) = split(path)?;
+        let directory = self.directory(catalog, root, parents, Permission::Change)?;
         if directory.attr.permissions & STICKY != 0
             && let Ok(entry) = catalog.lookup(&self.caller, directory.node, name)
-            && ![0, directory.attr.uid, entry.attr.uid].contains(&self.uid)
+            && !self.is_one_of([0, directory.attr.uid, entry.attr.uid])
         {
-            return Err(DENIED);
+            return Err(Error::Denied);
         }
-        Ok(directory.node)
+        Ok((directory.node, name))
     }
+}
+
+pub fn split(path: &[OsString]) -> Result<(&OsString, &[OsString]), Error> {
+    path.split_last()
+        .ok_or(Error::Invalid("expected something in the catalog, not the mount point"))
 }

@@ -7,15 +7,31 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use super::{Action, FILE, Outcome, Request};
+use super::{Action, FILE, Outcome, Request, view_of};
 use crate::mounts::{self, Mount};
 use crate::output::Row;
+
+/// A command lost to another commit.
+#[derive(Debug)]
+pub struct Conflict(String);
+
+impl std::fmt::Display for Conflict {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl std::error::Error for Conflict {}
+
+fn names_of(path: &Path) -> Vec<OsString> {
+    path.iter().skip(1).map(Into::into).collect()
+}
 
 /// A path, as a place in a mounted catalog.
 pub struct Location {
     /// As the user gave it.
     pub given: PathBuf,
-    /// A mount of the whole catalog.
+    /// A mount of the whole catalog, or of one transaction's or snapshot's.
     pub mount: Mount,
     pub names: Vec<OsString>,
 }
@@ -27,8 +43,9 @@ impl Location {
             bail!("{} is not in an atomicfs mount", given.display());
         };
         let inside = around.root.join(path.strip_prefix(&around.point)?);
-        let is_whole =
-            |mount: &Mount| mount.device == around.device && mount.root == Path::new("/");
+        let is_whole = |mount: &Mount| {
+            mount.device == around.device && view_of(&names_of(&mount.root)).1.is_empty()
+        };
         let mount =
             [around.clone()].into_iter().chain(mounts::all()?).find(is_whole).with_context(
                 || {
@@ -45,11 +62,48 @@ impl Location {
                 mount.source.display()
             );
         }
-        Ok(Self {
-            given: given.to_owned(),
-            mount,
-            names: inside.iter().skip(1).map(Into::into).collect(),
-        })
+        Ok(Self { given: given.to_owned(), mount, names: names_of(&inside) })
+    }
+
+    /// Like [`Self::of`], but a symbolic link at the end is not followed.
+    pub fn of_name(given: &Path) -> Result<Self> {
+        let absolute = std::path::absolute(given)?;
+        let (Some(directory), Some(name)) = (absolute.parent(), absolute.file_name()) else {
+            return Self::of(given);
+        };
+        match Self::of(directory) {
+            Ok(around) => Ok(Self {
+                given: given.to_owned(),
+                names: [around.names, vec![name.into()]].concat(),
+                ..around
+            }),
+            Err(_) => Self::of(given),
+        }
+    }
+
+    /// Another place in the same catalog.
+    pub fn at(&self, names: Vec<OsString>) -> Self {
+        Self { given: self.given.clone(), mount: self.mount.clone(), names }
+    }
+
+    pub fn path(&self) -> PathBuf {
+        let inside = self.names.iter().skip(names_of(&self.mount.root).len());
+        inside.fold(self.mount.point.clone(), |path, name| path.join(name))
+    }
+
+    /// Begins a transaction that lasts until the file is closed, and returns its root.
+    pub fn begin(&self) -> Result<(Self, File)> {
+        let (row, file) = self.hold(Action::Begin)?;
+        Ok((self.at(vec![".txn".into(), row["name"].as_str().unwrap_or_default().into()]), file))
+    }
+
+    /// Asks for something that lasts until the file is closed.
+    pub fn hold(&self, action: Action) -> Result<(Row, File)> {
+        let mut row = Row::new();
+        let file = self.ask_each(action, |line| {
+            serde_json::from_str(line).map(|it| row = it).map_err(Into::into)
+        })?;
+        Ok((row, file))
     }
 
     /// Sends a request, and passes on each line of the answer.
@@ -57,7 +111,7 @@ impl Location {
         &self,
         action: Action,
         mut visit: impl FnMut(&str) -> Result<()>,
-    ) -> Result<()> {
+    ) -> Result<File> {
         let request = serde_json::to_vec(&Request { path: self.names.clone(), action })?;
         let path = self.mount.point.join(".system").join(FILE);
         let send = || {
@@ -68,13 +122,15 @@ impl Location {
         let unreachable =
             || format!("cannot reach the daemon behind {}", self.mount.point.display());
         let mut last = None;
-        for line in BufReader::with_capacity(1 << 18, send().with_context(unreachable)?).lines() {
+        let file = send().with_context(unreachable)?;
+        for line in BufReader::with_capacity(1 << 18, &file).lines() {
             if let Some(row) = last.replace(line.with_context(unreachable)?) {
                 visit(&row)?;
             }
         }
         match serde_json::from_str(&last.unwrap_or_default()).with_context(unreachable)? {
-            Outcome::Done => Ok(()),
+            Outcome::Done => Ok(file),
+            Outcome::Conflict { message } => Err(Conflict(message).into()),
             Outcome::Failed { message } => Err(anyhow!("{}: {message}", self.given.display())),
         }
     }

@@ -5,16 +5,20 @@
 
 mod access;
 mod client;
+mod history;
 mod server;
 
 use std::ffi::OsString;
+use std::time::Duration;
 
+use atomicfs_engine::Purpose;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 pub use access::Requester;
-pub use client::Location;
-pub use server::serve;
+pub use client::{Conflict, Location};
+pub use history::view_of;
+pub use server::{Held, serve};
 
 pub const FILE: &str = "control";
 pub const MAX_REQUEST_BYTES: usize = 1 << 20;
@@ -51,6 +55,34 @@ pub enum Action {
     Attach {
         uuid: Option<Uuid>,
     },
+    Pin {
+        name: OsString,
+        when: OsString,
+        keep: Option<Duration>,
+    },
+    /// Keeps a commit viewable until the descriptor is closed.
+    Hold(OsString),
+    /// Begins a transaction that is rolled back when the descriptor is closed.
+    Begin,
+    Commit(Purpose),
+    Log,
+    Diff([OsString; 2]),
+    Restore(OsString),
+    Clone {
+        source: Vec<OsString>,
+        when: Option<OsString>,
+    },
+    Rename(Vec<[Vec<OsString>; 2]>),
+    Adopt(Vec<Adoption>),
+}
+
+/// A file that `import --move` wants taken as it is.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Adoption {
+    pub source: OsString,
+    /// Its device and inode, since the path may mean another file to the daemon.
+    pub identity: (u64, u64),
+    pub path: Vec<OsString>,
 }
 
 /// The last line of every answer. The lines before it are rows of JSON.
@@ -58,4 +90,5 @@ pub enum Action {
 enum Outcome {
     Done,
     Failed { message: String },
+    Conflict { message: String },
 }

@@ -5,13 +5,17 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
-use atomicfs_engine::{CreateOptions, DropOptions, Error, Node};
+use atomicfs_engine::{CreateOptions, DropOptions, Error, Node, Permission};
 use serde_json::{Value, json};
+use uuid::Uuid;
 
-use super::access::READ;
-use super::{Action, Outcome, Request, Requester};
+use super::access::split;
+use super::{Action, Outcome, Request, Requester, view_of};
 use crate::fuse::Server;
 use crate::processes::Stat;
+
+/// What a request has asked to have kept until its descriptor is closed.
+pub type Held = Option<Box<dyn Send>>;
 
 /// Answers one request. An error of the command's own is part of the answer.
 pub fn serve(
@@ -19,7 +23,8 @@ pub fn serve(
     requester: &Requester,
     request: &[u8],
     out: &mut dyn Write,
-) -> Result<(), Error> {
+) -> Result<Held, Error> {
+    let mut held = None;
     let outcome = match serde_json::from_slice::<Request>(request) {
         Err(error) => Outcome::Failed {
             message: format!(
@@ -28,10 +33,10 @@ pub fn serve(
             ),
         },
         Ok(Request { path, action }) => {
-            match (Command { server, requester, path: &path }).run(&action, out) {
+            match (Command { server, requester, path: &path }).run(&action, out, &mut held) {
                 Ok(()) => Outcome::Done,
                 Err(error) => {
-                    let path: PathBuf = path.iter().collect();
+                    let (path, message) = (path.iter().collect::<PathBuf>(), error.to_string());
                     server.catalog.explain(
                         &requester.caller,
                         "command",
@@ -39,51 +44,42 @@ pub fn serve(
                         Some(path.as_ref()),
                         &error,
                     );
-                    Outcome::Failed { message: error.to_string() }
+                    if matches!(error, Error::Conflict(_)) {
+                        Outcome::Conflict { message }
+                    } else {
+                        Outcome::Failed { message }
+                    }
                 }
             }
         }
     };
-    row(out, &json!(outcome))
+    row(out, &json!(outcome)).map(|()| held)
 }
 
-fn row(out: &mut dyn Write, value: &Value) -> Result<(), Error> {
+pub(super) fn row(out: &mut dyn Write, value: &Value) -> Result<(), Error> {
     Ok(writeln!(out, "{value}")?)
 }
 
-struct Command<'a> {
-    server: &'a Server,
-    requester: &'a Requester,
-    path: &'a [OsString],
+pub(super) struct Command<'a> {
+    pub server: &'a Server,
+    pub requester: &'a Requester,
+    pub path: &'a [OsString],
 }
 
 impl Command<'_> {
-    fn run(&self, action: &Action, out: &mut dyn Write) -> Result<(), Error> {
+    fn run(&self, action: &Action, out: &mut dyn Write, held: &mut Held) -> Result<(), Error> {
         let (catalog, caller) = (&self.server.catalog, &self.requester.caller);
-        match *action {
+        match action {
             Action::Status => row(out, &self.status()?),
             Action::Identify => {
                 let pid = std::process::id();
                 row(out, &json!({ "pid": pid, "started": Stat::of(pid).map(|stat| stat.started) }))
             }
-            Action::List => {
-                let directory = self.requester.walk(catalog, self.path)?;
-                self.requester.require(&directory.attr, READ)?;
-                catalog.describe(caller, directory.node, out)
+            Action::List => catalog.describe(caller, self.directory(Permission::List)?, out),
+            Action::Create { uuid, schema, if_not_exists } => {
+                self.create(*uuid, schema.clone(), *if_not_exists, out)
             }
-            Action::Create { ref uuid, ref schema, if_not_exists } => {
-                let mut options = CreateOptions::default();
-                (options.uuid, options.schema) = (*uuid, schema.clone());
-                let permissions = 0o777 & !self.requester.umask;
-                match self.change(|directory, name| {
-                    catalog.create(caller, directory, name, permissions, &options)
-                }) {
-                    Err(Error::Exists) if if_not_exists => {}
-                    other => drop(other?),
-                }
-                self.identify_path(out)
-            }
-            Action::Drop { force, purge, if_exists } => {
+            &Action::Drop { force, purge, if_exists } => {
                 let mut options = DropOptions::default();
                 (options.force, options.purge) = (force, purge);
                 match self.change(|directory, name| catalog.drop(caller, directory, name, options))
@@ -94,38 +90,97 @@ impl Command<'_> {
                     }
                 }
             }
-            Action::Awaited(uuid) => row(out, &json!({ "waits_for": catalog.awaited_by(uuid)? })),
-            Action::Undrop { uuid } => self.undrop(uuid).and_then(|()| self.identify_path(out)),
+            Action::Awaited(uuid) => row(out, &json!({ "waits_for": catalog.awaited_by(*uuid)? })),
+            Action::Undrop { uuid } => self.undrop(*uuid).and_then(|()| self.identify_path(out)),
             Action::Detach => {
                 self.change(|directory, name| catalog.detach(caller, directory, name))
             }
             Action::Attach { uuid } => {
-                self.change(|directory, name| catalog.attach(caller, directory, name, uuid))?;
+                self.change(|directory, name| catalog.attach(caller, directory, name, *uuid))?;
                 self.identify_path(out)
             }
+            Action::Pin { name, when, keep } => {
+                let snapshot = catalog.snapshot(when)?;
+                catalog.pin(caller, &snapshot, name, *keep)?;
+                row(out, &json!({ "name": name.to_string_lossy(), "ts": snapshot.ts() }))
+            }
+            Action::Hold(when) => {
+                let snapshot = catalog.snapshot(when)?;
+                row(out, &json!({ "ts": snapshot.ts() })).map(|()| *held = Some(Box::new(snapshot)))
+            }
+            Action::Begin => {
+                let transaction = catalog.begin(caller)?;
+                row(out, &json!({ "name": transaction.name() }))
+                    .map(|()| *held = Some(Box::new(transaction)))
+            }
+            Action::Commit(purpose) => {
+                let root = self.directory(Permission::Search).map_err(|error| match error {
+                    Error::NotFound => Error::NotPermitted(
+                        "the transaction has been rolled back or committed already",
+                    ),
+                    other => other,
+                })?;
+                row(out, &json!({ "ts": catalog.commit(caller, root, *purpose)? }))
+            }
+            Action::Log => catalog.log(caller, &self.catalog_path(), out),
+            Action::Diff([from, to]) => catalog.diff(
+                caller,
+                &self.catalog_path(),
+                [&catalog.snapshot(from)?, &catalog.snapshot(to)?],
+                out,
+            ),
+            Action::Restore(when) => self.restore(when, out),
+            Action::Clone { source, when } => self.clone_from(source, when.as_ref(), out),
+            Action::Rename(pairs) => self.rename_all(pairs, out),
+            Action::Adopt(_) if !self.requester.is_one_of([0, self.server.settings.uid]) => {
+                Err(Error::NotPermitted("only the daemon's own user can move files in"))
+            }
+            Action::Adopt(files) => self.adopt(files, out),
         }
+    }
+
+    fn directory(&self, what: Permission) -> Result<Node, Error> {
+        Ok(self.requester.directory(&self.server.catalog, Node::ROOT, self.path, what)?.node)
     }
 
     /// Changes what the path's last name means, if the requester may.
     fn change<T>(&self, work: impl FnOnce(Node, &OsStr) -> Result<T, Error>) -> Result<T, Error> {
-        let (name, parents) = self
-            .path
-            .split_last()
-            .ok_or(Error::Invalid("expected a database or a table, not the mount point"))?;
-        let directory = self.requester.may_change(&self.server.catalog, parents, name)?;
+        let (directory, name) =
+            self.requester.may_change(&self.server.catalog, Node::ROOT, self.path)?;
         let result = work(directory, name)?;
-        self.server.drop_name(directory, name);
-        self.server.drop_attributes(directory);
-        self.server.drop_outdated();
+        self.server.forget_change((directory, name));
         Ok(result)
     }
 
-    fn undrop(&self, uuid: Option<uuid::Uuid>) -> Result<(), Error> {
+    fn create(
+        &self,
+        uuid: Option<Uuid>,
+        schema: Option<String>,
+        if_not_exists: bool,
+        out: &mut dyn Write,
+    ) -> Result<(), Error> {
+        let mut options = CreateOptions::default();
+        (options.uuid, options.schema) = (uuid, schema);
+        let (caller, permissions) = (&self.requester.caller, 0o777 & !self.requester.umask);
+        match self.change(|directory, name| {
+            self.server.catalog.create(caller, directory, name, permissions, &options)
+        }) {
+            Err(Error::Exists) if if_not_exists => {}
+            other => _ = other?,
+        }
+        self.identify_path(out)
+    }
+
+    fn undrop(&self, uuid: Option<Uuid>) -> Result<(), Error> {
         let (catalog, caller) = (&self.server.catalog, &self.requester.caller);
-        let (database, table) = match self.path {
-            [database] => (database, None),
-            [database, table] => (database, Some(table.as_os_str())),
-            _ => return Err(Error::Invalid("expected MNT/DATABASE or MNT/DATABASE/TABLE")),
+        let (database, table) = match view_of(self.path) {
+            ([], [database]) => (database, None),
+            ([], [database, table]) => (database, Some(table.as_os_str())),
+            _ => {
+                return Err(Error::Invalid(
+                    "expected MNT/DATABASE or MNT/DATABASE/TABLE, in the live catalog",
+                ));
+            }
         };
         // If the database has to come back too, the name that appears is in the root.
         let has_database = catalog.lookup(caller, Node::ROOT, database).is_ok();
@@ -134,9 +189,11 @@ impl Command<'_> {
     }
 
     fn identify_path(&self, out: &mut dyn Write) -> Result<(), Error> {
-        let catalog = &self.server.catalog;
+        let (catalog, (name, path)) = (&self.server.catalog, split(self.path)?);
         // Someone else may have dropped it already, which does not make this command fail.
-        let found = self.requester.walk(catalog, self.path);
+        let found = Command { path, ..*self }
+            .directory(Permission::Search)
+            .and_then(|directory| catalog.lookup(&self.requester.caller, directory, name));
         let uuid =
             found.and_then(|entry| catalog.xattr(entry.node, "user.atomicfs.uuid".as_ref())).ok();
         row(out, &json!({ "uuid": uuid.as_deref().map(String::from_utf8_lossy) }))

@@ -85,6 +85,7 @@ fn open(args: &MountArgs, data: PathBuf, mnt: PathBuf) -> Result<Server> {
     let mut options = Options::default();
     (options.retain, options.strict_rmdir, options.max_drop_bytes) =
         (args.retain, args.strict_rmdir, args.max_drop_bytes);
+    options.transaction_timeout = args.txn_timeout;
     let deadline = Instant::now() + WAIT_FOR_LOCK;
     let catalog = loop {
         match Catalog::open(&data, options.clone()) {
@@ -127,7 +128,7 @@ fn attach(server: &Arc<Server>, allow_other: bool) -> Result<Session<Adapter>> {
     let session = Session::new(Adapter(Arc::clone(server)), mnt, &config).map_err(|error| {
         anyhow::anyhow!("cannot mount on {}: {}", mnt.display(), error.to_string().trim())
     })?;
-    let _ = server.notifier.set(session.notifier());
+    server.connect(session.notifier());
     if thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
         let _ = server.device.set(session.as_fd().try_clone_to_owned()?);
     }

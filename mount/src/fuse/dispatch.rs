@@ -67,7 +67,7 @@ impl Adapter {
 
     /// Whether a change in this directory may wait for the disk, or go through a whole table.
     fn may_be_slow(&self, call: Call) -> bool {
-        self.0.node(call.number).is_ok_and(|node| !node.is_live())
+        self.0.node(call.number).is_ok_and(|node| !node.is_writable())
     }
 
     fn set_xattr(
@@ -318,6 +318,9 @@ impl Filesystem for Adapter {
             if system::owns(node.0) {
                 return server.open_system(call, Flags(flags.0), reply);
             }
+            if let Some(file) = server.node(node.0).ok().filter(|node| node.is_commit_file()) {
+                return server.open_commit_file(file, reply);
+            }
             server.open_file(call, Flags(flags.0), drop_privileges, reply);
         });
     }
@@ -367,7 +370,7 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         self.serve(request, "read", node, |server, call| {
-            if system::owns(node.0) {
+            if system::owns_handle(file.0) {
                 return server.read_system(call, file.0, offset, size, reply);
             }
             server.read_file(
@@ -395,8 +398,10 @@ impl Filesystem for Adapter {
     ) {
         self.serve(request, "write", node, |server, call| {
             let len = data.len() as u64;
-            if system::owns(node.0) {
-                return written(reply, server.write_system(file.0, data).map(|()| len));
+            if system::owns_handle(file.0) {
+                return server.write_system(call, file.0, data, move |result| {
+                    written(reply, result.map(|()| len))
+                });
             }
             let write = move |server: &Server, data: &[u8]| {
                 let result = server.with_file(call, file.0, |handle| {
@@ -444,7 +449,7 @@ impl Filesystem for Adapter {
     fn copy_file_range(
         &self,
         request: &Request,
-        from_node: INodeNo,
+        _: INodeNo,
         source: FileHandle,
         from: u64,
         node: INodeNo,
@@ -455,7 +460,7 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         self.serve(request, "copy_file_range", node, |server, call| {
-            if system::owns(from_node.0) || system::owns(node.0) {
+            if system::owns_handle(source.0) || system::owns_handle(file.0) {
                 // The kernel would copy as many bytes as `stat` says. This makes the caller read.
                 return reply.error(Errno::EINVAL);
             }
@@ -481,7 +486,7 @@ impl Filesystem for Adapter {
     ) {
         self.serve(request, "lseek", node, |_, call| {
             let found = match u64::try_from(offset) {
-                _ if system::owns(node.0) => Err(Errno::EINVAL),
+                _ if system::owns_handle(file.0) => Err(Errno::EINVAL),
                 Ok(offset) => self.0.with_file(call, file.0, |handle| {
                     handle.seek(offset, whence == libc::SEEK_DATA)
                 }),
@@ -519,7 +524,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         self.serve(request, "release", node, |server, _| {
-            if system::owns(node.0) {
+            if system::owns_handle(file.0) {
                 server.release_system(node.0, file.0);
             } else {
                 server.release_file(node.0, file.0);
@@ -537,7 +542,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         self.serve(request, "fsync", node, |server, call| {
-            if system::owns(node.0) {
+            if system::owns_handle(file.0) {
                 return reply.ok();
             }
             server.run(true, move |server| {

@@ -164,6 +164,15 @@ impl Server {
         });
         let (entry, handle) = match created {
             Ok(created) => created,
+            // A transaction has committed the name since the kernel looked for it.
+            Err(Errno::EEXIST) if flags.0 & libc::O_EXCL == 0 => {
+                self.expect_retry(
+                    call,
+                    if flags.access() == Access::Read { Access::Read } else { Access::Reserve },
+                    None,
+                );
+                return reply.error(Errno::ESTALE);
+            }
             Err(errno) => return reply.error(errno),
         };
         self.run(flags.is_synchronous(), move |server| {
@@ -332,7 +341,6 @@ impl Server {
         }
         drop(files);
         drop(file);
-        self.drop_outdated();
     }
 }
 

@@ -32,6 +32,7 @@ impl Server {
             ("tables", it.tables, "Live tables, detached ones included."),
             ("dropped", it.dropped, "Dropped tables and databases that are still on disk."),
             ("snapshots", it.snapshots, "Named snapshots."),
+            ("transactions", it.transactions, "Transactions that are open."),
             ("drafts", it.drafts, "Files that are being written."),
             ("unfinished", it.unfinished, "Files in .unfinished."),
             ("handles", it.handles, "Open files and directories."),

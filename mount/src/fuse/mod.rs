@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use atomicfs_engine::{Caller, Catalog, Error, Node};
+use atomicfs_engine::{Cache, Caller, Catalog, Error, Node};
 use fuser::{Errno, INodeNo, Notifier, Request};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
@@ -40,7 +40,7 @@ use crate::processes::Processes;
 
 const LINGER: Duration = Duration::from_micros(60);
 const WORKERS: usize = 16;
-const NOTIFIERS: usize = 8;
+const NOTIFIERS: usize = 32;
 
 /// Everything that serves one mount.
 pub struct Server {
@@ -59,13 +59,26 @@ pub struct Server {
     pub passthrough: AtomicBool,
     /// Whether a write that bypasses the page cache keeps that cache right for other handles.
     coherent_direct_io: AtomicBool,
-    pub notifier: OnceLock<Notifier>,
+    kernel: OnceLock<KernelCache>,
     /// The connection to the kernel, where there is a second core to watch it from.
     pub device: OnceLock<OwnedFd>,
     workers: ThreadPool,
     /// A notification waits for locks that the kernel holds during other requests. On threads of
     /// their own, notifications cannot keep those requests from being served.
     notifiers: ThreadPool,
+}
+
+/// A notification fails only if the kernel has nothing to forget.
+struct KernelCache(Notifier);
+
+impl Cache for KernelCache {
+    fn forget_attributes(&self, node: Node) {
+        let _ = self.0.inval_inode(INodeNo(node.number()), -1, 0);
+    }
+
+    fn forget_name(&self, directory: Node, name: &OsStr) {
+        let _ = self.0.inval_entry(INodeNo(directory.number()), name);
+    }
 }
 
 /// One request: who sent it, and what about.
@@ -93,7 +106,7 @@ impl Server {
             counters: Counters::default(),
             last_handle: AtomicU64::new(0),
             coherent_direct_io: AtomicBool::new(false),
-            notifier: OnceLock::new(),
+            kernel: OnceLock::new(),
             device: OnceLock::new(),
             workers: ThreadPool::with_name("worker".to_owned(), WORKERS),
             notifiers: ThreadPool::with_name("notifier".to_owned(), NOTIFIERS),
@@ -105,6 +118,7 @@ impl Server {
     pub fn finish(&self, unmounted: bool) {
         self.notifiers.join();
         self.workers.join();
+        drop(std::mem::take(&mut *self.system.lock()));
         drop(std::mem::take(&mut *self.retries.lock()));
         drop(std::mem::take(&mut *self.directories.lock()));
         let files = std::mem::take(&mut *self.files.lock());
@@ -152,7 +166,6 @@ impl Server {
         let node = self.node(call.number);
         let known = node.as_ref().map_or(Node::ROOT, |node| *node);
         let result = node.and_then(work);
-        self.drop_outdated();
         result.map_err(|error| {
             if !error.is_ordinary() {
                 let name =
@@ -163,23 +176,16 @@ impl Server {
         })
     }
 
-    /// Has the kernel forget attributes that changed behind its back. This takes none of its locks.
-    pub fn drop_outdated(&self) {
-        for node in self.catalog.take_outdated() {
-            self.drop_attributes(node);
-        }
+    pub fn connect(&self, notifier: Notifier) {
+        self.catalog.set_cache(KernelCache(notifier.clone()));
+        let _ = self.kernel.set(KernelCache(notifier));
     }
 
-    pub fn drop_attributes(&self, node: Node) {
-        if let Some(notifier) = self.notifier.get() {
-            let _ = notifier.inval_inode(INodeNo(node.number()), -1, 0);
-        }
-    }
-
-    /// Has the kernel forget a name. Only a notifier thread may call this.
-    pub fn drop_name(&self, directory: Node, name: &OsStr) {
-        if let Some(notifier) = self.notifier.get() {
-            let _ = notifier.inval_entry(INodeNo(directory.number()), name);
+    /// Has the kernel forget a name, and its directory's attributes. Only a notifier may call this.
+    pub fn forget_change(&self, (directory, name): (Node, &OsStr)) {
+        if let Some(kernel) = self.kernel.get() {
+            kernel.forget_name(directory, name);
+            kernel.forget_attributes(directory);
         }
     }
 

@@ -93,6 +93,10 @@ impl Server {
         reply: ReplyAttr,
     ) {
         let caller = self.caller(call);
+        if let Some(file) = self.node(call.number).ok().filter(|node| node.is_commit_file()) {
+            // Emptying it, or touching it, is harmless and does nothing.
+            return reply_attr(reply, self.attempt(call, None, |_| self.catalog.entry(file)));
+        }
         let Some(size) = change.size else {
             return reply_attr(
                 reply,
@@ -140,7 +144,7 @@ impl Server {
         add: Add,
     ) -> Result<(), Errno> {
         if system::owns(call.number) {
-            self.list_system(offset, add);
+            self.list_system(call.number, offset, add);
             return Ok(());
         }
         let open = self.directories.lock().open.get(&handle).cloned().ok_or(Errno::EBADF)?;

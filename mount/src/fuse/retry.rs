@@ -134,7 +134,7 @@ impl Server {
         let (server, (done, wait)) = (Arc::clone(self), mpsc::channel::<()>());
         self.notifiers.execute(move || {
             for (directory, name) in &names {
-                server.drop_name(*directory, name);
+                server.forget_change((*directory, name));
             }
             drop(done);
         });

@@ -1,4 +1,5 @@
-//! `.system`: reports, metrics, and the file through which commands reach the daemon.
+//! Files that are not stored: the reports in `.system`, the file through which commands reach the
+//! daemon, and each transaction's `.commit`.
 //!
 //! A report is made when it is opened. Every lookup gives a node of its own, so that `fstat` can
 //! tell each reader the size of the very report that it has open.
@@ -8,7 +9,7 @@ use std::ffi::OsStr;
 use std::io::{BufWriter, Read, Seek, SeekFrom, Write};
 use std::sync::Arc;
 
-use atomicfs_engine::{Error, Node, Report};
+use atomicfs_engine::{Error, Node, Purpose, Report};
 use fuser::{Errno, FileAttr, FileHandle, FileType, FopenFlags, INodeNo, ReplyData, ReplyOpen};
 use parking_lot::Mutex;
 use tempfile::SpooledTempFile;
@@ -17,10 +18,11 @@ use super::files::Flags;
 use super::names::{Add, add_dots, uncached};
 use super::nodes::{Answer, plain_attr};
 use super::{Call, Server};
-use crate::control::{self, Requester};
+use crate::control::{self, Held, Requester};
 
 pub const NAME: &str = ".system";
 const DIRECTORY: u64 = Node::NUMBER_LIMIT;
+const HANDLES: u64 = 1 << 63;
 /// The low bits of a node's number say which file it is.
 const FILE_BITS: u32 = 5;
 /// Larger reports go to a nameless file in the data directory.
@@ -34,7 +36,7 @@ enum Contents {
 }
 
 /// The control file comes last, and is not listed.
-const FILES: [(&str, Contents); 11] = [
+const FILES: [(&str, Contents); 12] = [
     ("commits.jsonl", Contents::Report(Report::Commits)),
     ("databases.jsonl", Contents::Report(Report::Databases)),
     ("drafts.jsonl", Contents::Report(Report::Drafts)),
@@ -45,6 +47,7 @@ const FILES: [(&str, Contents); 11] = [
     ("parts.jsonl", Contents::Report(Report::Parts)),
     ("snapshots.jsonl", Contents::Report(Report::Snapshots)),
     ("tables.jsonl", Contents::Report(Report::Tables)),
+    ("transactions.jsonl", Contents::Report(Report::Transactions)),
     (control::FILE, Contents::Control),
 ];
 
@@ -59,7 +62,14 @@ pub struct SystemFiles {
 enum Open {
     /// A command is being written. The first read runs it.
     Request(Requester, Vec<u8>),
-    Text(SpooledTempFile),
+    /// An answer, and what lasts until it is closed.
+    Text { text: SpooledTempFile, _held: Held },
+    /// A `.commit`. The node goes once it has been committed, so that later writes do nothing.
+    Commit(Option<Node>),
+}
+
+pub fn owns_handle(key: u64) -> bool {
+    key >= HANDLES
 }
 
 pub fn owns(number: u64) -> bool {
@@ -75,7 +85,7 @@ impl Server {
     pub(super) fn system_attr(&self, number: u64) -> FileAttr {
         let owner = (self.settings.uid, self.settings.gid);
         let Some(at) = position(number) else {
-            return plain_attr(DIRECTORY, FileType::Directory, 0o555, owner);
+            return plain_attr(number, FileType::Directory, 0o555, owner);
         };
         // Reports name everything in the catalog, so they are for the daemon's own user.
         let permissions = if FILES[at].1 == Contents::Control { 0o666 } else { 0o400 };
@@ -90,12 +100,14 @@ impl Server {
         directory: u64,
         name: &OsStr,
     ) -> Option<Result<Answer, Errno>> {
-        if directory == INodeNo::ROOT.0 && name == NAME {
+        // Transactions and snapshots have one too, so that commands work under `run` and `at`.
+        if name == NAME && self.node(directory).is_ok_and(Node::is_root) {
+            let number = DIRECTORY + ((directory % (1 << 54)) << FILE_BITS);
             let forever = std::time::Duration::from_secs(u32::MAX.into());
             return Some(Ok(Answer {
                 name_ttl: forever,
                 attr_ttl: forever,
-                ..uncached(self.system_attr(DIRECTORY))
+                ..uncached(self.system_attr(number))
             }));
         }
         let at = FILES.iter().position(|(file, _)| name == *file);
@@ -112,8 +124,8 @@ impl Server {
         uncached(FileAttr { ino: INodeNo(number), ..self.system_attr(number) })
     }
 
-    pub(super) fn list_system(&self, offset: u64, add: Add) {
-        if add_dots(DIRECTORY, INodeNo::ROOT.0, offset, add) {
+    pub(super) fn list_system(&self, number: u64, offset: u64, add: Add) {
+        if add_dots(number, INodeNo::ROOT.0, offset, add) {
             let listed = (3..)
                 .zip(FILES.iter().enumerate())
                 .filter(|(_, (_, (_, it)))| *it != Contents::Control);
@@ -136,23 +148,17 @@ impl Server {
         self.run(contents != Contents::Control, move |server| {
             let open = match contents {
                 Contents::Control => Ok(Open::Request(
-                    Requester::new(server.caller(call), call.thread, call.uid, call.gid),
+                    Requester::new(server.caller(call), call.thread, call.uid),
                     Vec::new(),
                 )),
-                Contents::Metrics => server.spool(call.number, |out| server.write_metrics(out)),
-                Contents::Report(report) => {
-                    server.spool(call.number, |out| server.catalog.report(report, out))
+                Contents::Metrics => {
+                    server.spool(call.number, |out| server.write_metrics(out).map(|()| None))
                 }
+                Contents::Report(report) => server
+                    .spool(call.number, |out| server.catalog.report(report, out).map(|()| None)),
             };
             match open {
-                Ok(open) => {
-                    let key = server.new_handle();
-                    server.system.lock().open.insert(key, Arc::new(Mutex::new(open)));
-                    reply.opened(
-                        FileHandle(key),
-                        FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_NOFLUSH,
-                    );
-                }
+                Ok(open) => server.admit_system(open, reply),
                 Err(error) => {
                     server.catalog.explain(
                         &server.caller(call),
@@ -167,36 +173,63 @@ impl Server {
         });
     }
 
+    pub(super) fn open_commit_file(&self, node: Node, reply: ReplyOpen) {
+        self.admit_system(Open::Commit(Some(node)), reply);
+    }
+
+    fn admit_system(&self, open: Open, reply: ReplyOpen) {
+        let key = HANDLES + self.new_handle();
+        self.system.lock().open.insert(key, Arc::new(Mutex::new(open)));
+        reply.opened(FileHandle(key), FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_NOFLUSH);
+    }
+
     fn spool(
         &self,
         number: u64,
-        write: impl FnOnce(&mut dyn Write) -> Result<(), Error>,
+        write: impl FnOnce(&mut dyn Write) -> Result<Held, Error>,
     ) -> Result<Open, Error> {
         let mut out =
             BufWriter::new(tempfile::spooled_tempfile_in(MAX_IN_MEMORY, &self.settings.data));
-        write(&mut out)?;
+        let held = write(&mut out)?;
         let mut text = out.into_inner().map_err(std::io::IntoInnerError::into_error)?;
         self.system.lock().sizes.insert(number, text.stream_position()?);
-        Ok(Open::Text(text))
+        Ok(Open::Text { text, _held: held })
     }
 
     fn open_system_file(&self, key: u64) -> Result<Arc<Mutex<Open>>, Errno> {
         self.system.lock().open.get(&key).cloned().ok_or(Errno::EBADF)
     }
 
-    pub(super) fn write_system(&self, key: u64, data: &[u8]) -> Result<(), Errno> {
-        match self.open_system_file(key)?.try_lock().as_deref_mut() {
-            Some(Open::Request(_, so_far))
-                if so_far.len() + data.len() > control::MAX_REQUEST_BYTES =>
-            {
-                Err(Errno::E2BIG)
+    pub(super) fn write_system(
+        self: &Arc<Self>,
+        call: Call,
+        key: u64,
+        data: &[u8],
+        answer: impl FnOnce(Result<(), Errno>) + Send + 'static,
+    ) {
+        let open = match self.open_system_file(key) {
+            Ok(open) => open,
+            Err(errno) => return answer(Err(errno)),
+        };
+        if let Some(Open::Request(_, so_far)) = open.try_lock().as_deref_mut() {
+            if so_far.len() + data.len() > control::MAX_REQUEST_BYTES {
+                return answer(Err(Errno::E2BIG));
             }
-            Some(Open::Request(_, so_far)) => {
-                let _: () = so_far.extend_from_slice(data);
-                Ok(())
-            }
-            _ => Err(Errno::EINVAL),
+            so_far.extend_from_slice(data);
+            return answer(Ok(()));
         }
+        let server = Arc::clone(self);
+        self.notifiers.execute(move || {
+            answer(match &mut *open.lock() {
+                Open::Commit(None) => Ok(()),
+                Open::Commit(file) => {
+                    let commit =
+                        |node| server.catalog.commit(&server.caller(call), node, Purpose::Any);
+                    server.attempt(call, None, commit).map(|_| *file = None)
+                }
+                _ => Err(Errno::EINVAL),
+            });
+        });
     }
 
     pub(super) fn read_system(
@@ -218,7 +251,19 @@ impl Server {
                     *open = answer.map_err(|error| Errno::from_i32(error.errno()))?;
                 }
                 let mut data = Vec::new();
-                if let Open::Text(text) = open {
+                if let Open::Commit(Some(node)) = open {
+                    let lines = server
+                        .catalog
+                        .conflicts(*node)
+                        .into_iter()
+                        .flat_map(|path| [path.as_encoded_bytes(), b"\n"].concat());
+                    data.extend(
+                        lines
+                            .skip(usize::try_from(offset).unwrap_or(usize::MAX))
+                            .take(size as usize),
+                    );
+                }
+                if let Open::Text { text, .. } = open {
                     text.seek(SeekFrom::Start(offset))?;
                     text.take(size.into()).read_to_end(&mut data)?;
                 }
@@ -233,7 +278,9 @@ impl Server {
 
     pub(super) fn release_system(&self, number: u64, key: u64) {
         let mut system = self.system.lock();
-        system.open.remove(&key);
+        let open = system.open.remove(&key);
         system.sizes.remove(&number);
+        drop(system);
+        drop(open);
     }
 }

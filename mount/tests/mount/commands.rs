@@ -2,9 +2,9 @@
 
 use std::fs::{self, File};
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::support::{Mode, Mount, assert_errno, require_root};
+use crate::support::{Mode, Mount, assert_errno, pick, require_root};
 
 in_both_modes!(
     ls_lists_each_level,
@@ -14,12 +14,6 @@ in_both_modes!(
     reports_describe_the_catalog,
     other_users_get_what_permissions_allow,
 );
-
-fn pick(rows: &[Value], fields: &[&str]) -> Value {
-    rows.iter()
-        .map(|row| fields.iter().map(|field| row[field].clone()).collect::<Value>())
-        .collect()
-}
 
 fn ls_lists_each_level(mode: Mode) {
     let mount = Mount::with_table(mode, &[]);
@@ -60,8 +54,8 @@ fn commands_find_the_mount_from_any_path(mode: Mode) {
     mount.sh("ln -s mnt/db ../link; cd db/t; atomicfs create ../u/; atomicfs rename ../u ../../../link/v; atomicfs snapshot . pin; atomicfs drop .");
     assert_eq!(mount.sh("ls db .snapshots/pin/db"), ".snapshots/pin/db:\nt\nv\n\ndb:\nv\n");
     mount.refused(&["create", "../outside"], "is not in an atomicfs mount");
-    mount.refused(&["rename", "db/v", "../outside"], "is not inside an atomicfs mount");
-    mount.refused(&["rename", "db/v", "./top"], "cannot turn a table into a database");
+    mount.refused(&["rename", "db/v", "../outside"], "is not in an atomicfs mount");
+    mount.refused(&["rename", "db/v", "./top"], "would turn a table into a database");
     mount.refused(&["create", "db/v/dir"], "only a database or a table");
     mount.refused(&["drop", "."], "not the mount point");
     mount.refused(&["detach", "db"], "only a table");
@@ -115,7 +109,7 @@ fn reports_describe_the_catalog(mode: Mode) {
     drop(open);
 
     assert!(mount.read(".system/metrics").contains("\natomicfs_commits_total 7\n"));
-    assert_eq!(mount.sh("cp .system/parts.jsonl ..; cmp ../parts.jsonl .system/parts.jsonl; cat .system/parts.jsonl > ../cat; cmp ../cat ../parts.jsonl; ls .system | wc -l"), "10\n");
+    assert_eq!(mount.sh("cp .system/parts.jsonl ..; cmp ../parts.jsonl .system/parts.jsonl; cat .system/parts.jsonl > ../cat; cmp ../cat ../parts.jsonl; ls .system | wc -l"), "11\n");
     let file = File::open(mount.path(".system/parts.jsonl")).unwrap();
     assert_eq!(crate::support::contents(&file).lines().count(), 1);
     assert_errno(File::create(mount.path(".system/parts.jsonl")), libc::EPERM);
@@ -126,20 +120,15 @@ fn other_users_get_what_permissions_allow(mode: Mode) {
         return;
     }
     let mount = Mount::with_table(mode, &["--allow-other"]);
-    mount.sh("cp $(command -v atomicfs) ..; mkdir -m 700 private; mkdir -m 1777 shared; mkdir private/t shared/roots db/gone
+    mount.sh("mkdir -m 700 private; mkdir -m 1777 shared; mkdir private/t shared/roots db/gone
         echo secret > private/t/part; rmdir db/gone; mkdir .snapshots/pin; ! bash -c 'exec > db/t/killed; echo x; kill -9 $$'");
     let script = "no() { if \"$@\" 2> /dev/null; then exit 1; fi; }
-        ../atomicfs create shared/mine; echo rows > shared/mine/part; ../atomicfs drop shared/mine; ls .dropped | cut -d. -f2
-        ../atomicfs undrop shared/mine; stat -c %U shared/mine; ls .unfinished
+        atomicfs create shared/mine; echo rows > shared/mine/part; atomicfs drop shared/mine; ls .dropped | cut -d. -f2
+        atomicfs undrop shared/mine; stat -c %U shared/mine; ls .unfinished
         for command in 'create db/new' 'drop db/t' 'detach db/t' 'drop shared/roots' 'ls private' 'ls private/t' 'undrop db/gone'; do
-            no ../atomicfs $command
+            no atomicfs $command
         done
         no rmdir .snapshots/pin; no cat .snapshots/pin/private/t/part; no cat .system/parts.jsonl
-        ../atomicfs ls . --json | grep private | grep -c '\"bytes\":null'";
-    let mut command =
-        mount.shell("exec setpriv --reuid nobody --regid nogroup --clear-groups bash -euc \"$0\"");
-    assert_eq!(
-        crate::support::success(&command.arg(script).output().unwrap()),
-        "mine\nnobody\n1\n"
-    );
+        atomicfs ls . --json | grep private | grep -c '\"bytes\":null'";
+    assert_eq!(mount.sh_as_nobody(script), "mine\nnobody\n1\n");
 }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::support::{Mode, Mount, require, require_root, success};
+use crate::support::{Mode, Mount, require_root, require_tool, success};
 
 in_both_modes!(
     pjdfstest_passes_but_for_the_stated_differences,
@@ -10,8 +10,7 @@ in_both_modes!(
 );
 
 fn tool(name: &str) -> Option<Command> {
-    let installed = Command::new(name).arg("--version").output().is_ok();
-    require(installed, &format!("`{name}` on the PATH")).then(|| Command::new(name))
+    require_tool(name).then(|| Command::new(name))
 }
 
 fn beside(file: &str) -> String {

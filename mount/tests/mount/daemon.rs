@@ -1,7 +1,6 @@
 //! Starting, stopping and recovering, and the bad input that `mount` refuses.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::process::{Command, Output, Stdio};
 
@@ -274,27 +273,15 @@ fn an_ordinary_user_mounts_through_fusermount3(mode: Mode) {
     if !require_root() {
         return;
     }
-    // The namespaces give the user a usual /dev/fuse, and end the daemon whatever happens.
-    let mut script = File::create(mount.directory.path().join("script")).unwrap();
     let flag = if mode == Mode::Served { "--no-passthrough" } else { "" };
-    write!(
-        script,
-        "cd home; ../atomicfs mount data mnt {flag}; ../atomicfs status mnt | grep passthrough
+    let output = mount.as_ordinary_user(&format!(
+        "atomicfs mount data mnt {flag}; atomicfs status mnt | grep passthrough
         mkdir -p mnt/db/t; echo one > mnt/db/t/part; echo two >> mnt/db/t/part
-        ! bash -c 'exec > mnt/db/t/killed; echo half; kill -9 $$' 2> /dev/null
-        kill -9 $(../atomicfs status mnt | awk '/^pid/ {{ print $2 }}'); ../atomicfs mount data mnt {flag}
-        rm -rf mnt/db; ../atomicfs undrop mnt/db/t; cat mnt/db/t/* mnt/.unfinished/*
-        ../atomicfs umount mnt; ls mnt"
-    )
-    .unwrap();
-    drop(script);
-    let setup = format!(
-        "cp {BINARY} .; mkdir dev home; chown nobody home
-        timeout 200 unshare --mount --pid --kill-child --mount-proc sh -ec '
-            mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
-            setpriv --reuid nobody --regid nogroup --clear-groups bash -e script'"
-    );
-    let output = success(&beside(&mount, &setup));
+        bash -c 'exec > mnt/db/t/killed; echo half; kill -9 $$' 2> /dev/null || true
+        kill -9 $(atomicfs status mnt | awk '/^pid/ {{ print $2 }}'); atomicfs mount data mnt {flag}
+        rm -rf mnt/db; atomicfs undrop mnt/db/t; cat mnt/db/t/* mnt/.unfinished/*
+        atomicfs umount mnt; ls mnt"
+    ));
     assert_eq!(
         output.split_whitespace().collect::<Vec<_>>(),
         ["passthrough", "no", "one", "two", "half"]

@@ -161,11 +161,11 @@ fn nothing_changes_level(mode: Mode) {
         (&first["path"], &first["errno"], &first["operation"]),
         (&"db/u".into(), &"EPERM".into(), &"rename".into())
     );
-    assert_eq!(first["reason"], "a rename cannot turn a table into a part of a table");
+    assert_eq!(first["reason"], "that would turn a table into a part of a table");
     assert!(
         fs::read_to_string(mount.data.join("atomicfs.log"))
             .unwrap()
-            .contains("cannot turn a table into")
+            .contains("would turn a table into")
     );
 }
 

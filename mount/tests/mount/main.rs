@@ -12,6 +12,7 @@ macro_rules! in_both_modes {
     };
 }
 
+mod clients;
 mod commands;
 mod conformance;
 mod daemon;
@@ -19,8 +20,13 @@ mod ddl;
 mod drafts;
 mod dropping;
 mod files;
+mod importing;
+mod isolation;
 mod model;
 mod races;
 mod readme;
 mod snapshots;
 mod support;
+mod time_travel;
+mod transactions;
+mod views;

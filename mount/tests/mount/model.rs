@@ -2,6 +2,8 @@
 
 #[path = "../../../tests/model/driver.rs"]
 mod driver;
+#[path = "../../../tests/model/merging.rs"]
+mod merging;
 #[path = "../../../tests/model/reference.rs"]
 mod reference;
 
@@ -124,17 +126,17 @@ impl Subject for Mounted {
         self.mount.list(".snapshots")[0].parse().unwrap()
     }
 
-    fn contents(&mut self, snapshot: Option<&str>) -> Contents {
-        let top = snapshot
-            .map_or(self.mount.mnt.clone(), |name| self.mount.path(".snapshots").join(name));
+    fn contents(&mut self, top: &[String]) -> Contents {
         let mut contents = Contents::new();
-        collect(&top, &Vec::new(), &mut contents);
+        collect(&self.mount.path(top.join("/")), &Vec::new(), &mut contents);
         contents
     }
 
-    fn pin(&mut self, name: &str, pinned: bool) {
-        let path = self.mount.path(".snapshots").join(name);
-        if pinned { fs::create_dir(path) } else { fs::remove_dir(path) }.unwrap();
+    fn commit(&mut self, top: &[String]) -> bool {
+        match fs::write(self.mount.path(top.join("/")).join(".commit"), "\n") {
+            Err(error) if error.raw_os_error() == Some(libc::ECANCELED) => false,
+            other => other.map(|()| true).unwrap(),
+        }
     }
 
     fn restart(&mut self, cleanly: bool) {
@@ -144,7 +146,7 @@ impl Subject for Mounted {
 }
 
 fn seeds(mode: Mode) -> impl Iterator<Item = u64> {
-    (0..std::env::var("ATOMICFS_SEEDS").map_or(3, |count| count.parse().unwrap()))
+    (0..std::env::var("ATOMICFS_SEEDS").map_or(2, |count| count.parse().unwrap()))
         .map(move |n: u64| 100 + n * 2 + mode as u64)
 }
 

@@ -66,7 +66,7 @@ fn the_listing_shows_the_newest_latest_and_names(mode: Mode) {
         assert_errno(fs::create_dir(mount.path(".snapshots").join(name)), EINVAL);
     }
     mount.refused(&["snapshot", ".", "7"], "cannot read as a number");
-    mount.refused(&["snapshot", ".", "nightly"], "File exists");
+    mount.refused(&["snapshot", ".", "nightly"], "the name is taken");
     assert_errno(fs::remove_dir(mount.path(".snapshots/49")), EROFS);
 }
 

@@ -51,6 +51,20 @@ pub fn require_root() -> bool {
     require(nix::unistd::geteuid().is_root(), "root")
 }
 
+pub fn require_tool(name: &str) -> bool {
+    require(
+        shell(&format!("command -v {name}")).output().unwrap().status.success(),
+        &format!("`{name}` on the PATH"),
+    )
+}
+
+/// Chooses some fields of each row.
+pub fn pick(rows: &[Value], fields: &[&str]) -> Value {
+    rows.iter()
+        .map(|row| fields.iter().map(|field| row[field].clone()).collect::<Value>())
+        .collect()
+}
+
 impl Mode {
     pub fn run(self, test: fn(Self)) {
         let has_fuse = File::options().read(true).write(true).open("/dev/fuse").is_ok();
@@ -214,6 +228,27 @@ impl Mount {
         success(&self.shell(script).output().unwrap())
     }
 
+    /// Runs a script in the mount as another user.
+    #[track_caller]
+    pub fn sh_as_nobody(&self, script: &str) -> String {
+        let setup = "cp -n $(command -v atomicfs) ..; PATH=$(realpath ..):/usr/bin:/bin
+            exec setpriv --reuid nobody --regid nogroup --clear-groups bash -euc \"$0\"";
+        success(&self.shell(setup).arg(script).output().unwrap())
+    }
+
+    /// Runs a script as `nobody` in an empty directory. Namespaces give it a usual /dev/fuse, and
+    /// end whatever it starts.
+    pub fn as_ordinary_user(&self, script: &str) -> String {
+        fs::write(self.directory.path().join("script"), script).unwrap();
+        let setup = format!(
+            "mkdir bin dev home; cp {BINARY} bin; chown nobody home; PATH=$PWD/bin:/usr/sbin:/usr/bin:/bin
+            timeout 200 unshare --mount --pid --kill-child --mount-proc sh -ec '
+                mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
+                cd home; setpriv --reuid nobody --regid nogroup --clear-groups bash -e ../script'"
+        );
+        success(&shell(&setup).current_dir(self.directory.path()).output().unwrap())
+    }
+
     #[track_caller]
     pub fn write(&self, path: impl AsRef<Path>, text: impl AsRef<[u8]>) {
         fs::write(self.path(path), text).unwrap();
@@ -236,6 +271,21 @@ impl Mount {
 
     pub fn rename(&self, from: &str, to: &str, flags: RenameFlags) -> io::Result<()> {
         Ok(renameat2(AT_FDCWD, &self.path(from), AT_FDCWD, &self.path(to), flags)?)
+    }
+
+    /// Begins a transaction, and returns the path of its root.
+    pub fn begin(&self, name: &str) -> String {
+        fs::create_dir(self.path(".txn").join(name)).unwrap();
+        format!(".txn/{name}")
+    }
+
+    pub fn commit(&self, transaction: &str) -> io::Result<()> {
+        fs::write(self.path(transaction).join(".commit"), "\n")
+    }
+
+    /// Every file under a directory with its bytes, as `path:line` on one line.
+    pub fn dump(&self, top: &str) -> String {
+        self.sh(&format!("cd '{top}'; echo $( (grep -r '' . || true; find . -mindepth 1 -type d -empty) | cut -c3- | sort)")).trim().to_owned()
     }
 
     pub fn ts(&self) -> u64 {
@@ -288,7 +338,7 @@ impl Drop for Mount {
             let lines: Vec<_> = log.lines().collect();
             eprintln!(
                 "the end of the daemon's log:\n{}",
-                lines[lines.len().saturating_sub(20)..].join("\n")
+                lines[lines.len().saturating_sub(5)..].join("\n")
             );
         } else {
             wait_until("the daemon has exited", || has_exited(pid));
@@ -357,7 +407,7 @@ pub fn assert_errno<T: std::fmt::Debug>(result: io::Result<T>, errno: i32) {
 
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(60);
+    let deadline = Instant::now() + Duration::from_secs(30);
     while !condition() {
         assert!(Instant::now() < deadline, "timed out waiting until {what}");
         std::thread::sleep(Duration::from_millis(5));

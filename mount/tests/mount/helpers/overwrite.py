@@ -1,0 +1,26 @@
+"""Overwrites a partitioned table with 1,000 rows of one value, as the engine's users would.
+
+Usage: overwrite.py duckdb|spark TABLE VALUE [fail|kill]
+"""
+
+import os
+import signal
+import sys
+
+engine, table, value, *ending = sys.argv[1:]
+rows = f"SELECT id % 4 AS k, {int(value)} AS value FROM "
+if engine == "duckdb":
+    import duckdb
+
+    target = table.replace("'", "''")
+    duckdb.sql(f"COPY ({rows} range(1000) AS t(id)) TO '{target}' (FORMAT parquet, PARTITION_BY k, OVERWRITE)")
+else:
+    from pyspark.sql import SparkSession
+
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    builder = SparkSession.builder.master("local[2]").config("spark.ui.enabled", "false")
+    spark = builder.config("spark.driver.host", "127.0.0.1").getOrCreate()
+    spark.sql(f"{rows} range(1000)").write.mode("overwrite").partitionBy("k").parquet(table)
+if ending == ["kill"]:
+    os.killpg(0, signal.SIGKILL)
+sys.exit(ending == ["fail"])

@@ -1,0 +1,110 @@
+//! Reports on what has changed under a path: between two commits, or commit by commit.
+
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::contents::{kind_of, subject_paths};
+use super::line::Line;
+use crate::catalog::{Caller, Catalog};
+use crate::error::{Error, Result};
+use crate::history::{Diff, Difference, Snapshot};
+use crate::index::Index;
+use crate::model::Ts;
+
+/// How many of a commit's changes the log spells out.
+const LISTED: usize = 10;
+
+fn line_of(difference: &Difference) -> Line {
+    let record = difference.record;
+    Line::default()
+        .with("change", difference.change)
+        .with("type", kind_of(record))
+        .with("bytes", record.content().map(crate::model::Content::size))
+        .name("path", difference.path.as_slice())
+        .name("from", difference.from.as_deref())
+}
+
+impl Catalog {
+    /// Writes a line for each difference under `path`, which starts at the root. It leaves out
+    /// what is in directories that the caller may not list.
+    pub fn diff(
+        &self,
+        caller: &Caller,
+        path: &Path,
+        [from, to]: [&Snapshot; 2],
+        out: &mut dyn Write,
+    ) -> Result<()> {
+        self.read_history(caller, path, |index, names, caller| {
+            let mut emit = |difference: Difference| line_of(&difference).write(out);
+            Diff::new(index, [from.commit(), to.commit()], caller, &mut emit).run(names, false)
+        })
+    }
+
+    /// Writes a line for each kept commit that changed something under `path`, oldest first.
+    pub fn log(&self, caller: &Caller, path: &Path, out: &mut dyn Write) -> Result<()> {
+        self.read_history(caller, path, |index, names, caller| {
+            let (mut previous, mut ever) = (None, false);
+            index.each_commit(|ts, set| {
+                let (mut count, mut listed) = (0, Vec::new());
+                let mut emit = |difference: Difference| {
+                    count += 1;
+                    listed.extend((listed.len() < LISTED).then(|| line_of(&difference)));
+                    Ok(())
+                };
+                // Without the commit before it, all that is known is what its author named.
+                let before = previous.replace(ts).filter(|before: &Ts| before.next() == ts);
+                match Diff::new(index, [before.unwrap_or(ts), ts], caller, &mut emit)
+                    .run(names, true)
+                {
+                    Err(Error::Denied) => return Ok(()),
+                    found => ever |= found?,
+                }
+                let mut line = Line::default()
+                    .with("ts", ts.0)
+                    .time("time", set.time)
+                    .author(&set.author)
+                    .with("action", set.action);
+                if before.is_some() {
+                    line = line.with("count", count);
+                } else {
+                    let is_under = |path: Vec<u8>| {
+                        names.is_empty()
+                            || path
+                                .split(|&byte| byte == b'/')
+                                .take(names.len())
+                                .eq(names.iter().copied())
+                    };
+                    count = usize::from(
+                        caller.is_none()
+                            && subject_paths(index, ts, &set)?.into_iter().flatten().any(is_under),
+                    );
+                    line = line.with("count", ());
+                }
+                if count > 0 { line.with("changes", listed).write(out) } else { Ok(()) }
+            })?;
+            Ok(ever)
+        })
+    }
+
+    /// Runs `work`, which says whether the path was ever there, on fully folded history.
+    fn read_history(
+        &self,
+        caller: &Caller,
+        path: &Path,
+        mut work: impl FnMut(&Index, &[&[u8]], Option<&Caller>) -> Result<bool>,
+    ) -> Result<()> {
+        let names: Vec<_> = path.iter().map(OsStrExt::as_bytes).collect();
+        let caller = (!self.lock().acts_for(caller, 0)).then_some(caller);
+        loop {
+            self.shared.finish_folding()?;
+            match self.shared.read(|index| {
+                index.unfolded().map_or_else(|| work(index, &names, caller).map(Some), |_| Ok(None))
+            })? {
+                Some(true) => return Ok(()),
+                Some(false) => return Err(Error::NotFound),
+                None => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The conflicts that no single row shows. They are checked at the instant of the commit.
+
+use super::merge::{Merge, is_marker};
+use super::{Branch, Conflicts, Txn};
+use crate::catalog::State;
+use crate::error::{Error, Result};
+use crate::index::{At, Staged};
+use crate::model::{Change, Id, Link, Presence};
+
+/// What a merge is about to change in the live tree.
+#[derive(Clone, Copy)]
+pub(super) enum Merged<'a> {
+    Changes(&'a [Change]),
+    Set(Id),
+}
+
+impl Merged<'_> {
+    fn binds(self, state: &State, wanted: &Link) -> Result<bool> {
+        Ok(match self {
+            Self::Changes(changes) => {
+                changes.iter().any(|it| matches!(it, Change::Entry { link, .. } if link == wanted))
+            }
+            Self::Set(set) => state.index.staged_entry(set, wanted.parent, &wanted.name)?.is_some(),
+        })
+    }
+
+    /// Whether the file goes on, if its record changes at all.
+    fn replaces(self, state: &State, file: Id) -> Result<Option<bool>> {
+        Ok(match self {
+            Self::Changes(changes) => changes.iter().find_map(|change| match change {
+                Change::Record { id, now, .. } if *id == file => Some(now.is_some()),
+                _ => None,
+            }),
+            Self::Set(set) => {
+                state.index.staged_record(set, file)?.map(|Staged(now)| now.is_some())
+            }
+        })
+    }
+}
+
+impl State {
+    /// Adds the conflicts that it finds. Returns the changes to the list of dropped tables.
+    pub(super) fn check_whole(
+        &self,
+        branch: Branch,
+        merged: Merged,
+        conflicts: &mut Conflicts,
+    ) -> Result<Vec<Change>> {
+        let txn = self.transactions.get(branch)?;
+        let mut merge = Merge::new(self, branch, conflicts);
+        self.check_written_tables(txn, &mut merge)?;
+        self.check_moves(txn, &mut merge)?;
+        self.check_live_drafts(merged, &mut merge)?;
+        self.check_drops(txn, &mut merge)
+    }
+
+    /// A write must not vanish into a table that has been dropped or detached.
+    fn check_written_tables(&self, txn: &Txn, merge: &mut Merge) -> Result<()> {
+        let base = self.index.tree(At::Commit(txn.branch.base));
+        for table in self.transactions.watch.following(&txn.writes.tables, txn.branch.base) {
+            let [then, now] = [base, self.live()]
+                .map(|tree| Ok::<_, Error>(tree.record(table)?.and_then(|row| row.value.object())));
+            let fits = match (then?, now?) {
+                (Some(then), now) => now == Some(then),
+                (None, Some(now)) => now.presence == Presence::Attached,
+                (None, None) => txn.objects.contains(&table),
+            };
+            if !fits {
+                merge.conflict_on(table)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Two moves that are each fine can together put a directory inside itself.
+    fn check_moves(&self, txn: &Txn, merge: &mut Merge) -> Result<()> {
+        if !self.transactions.watch.any_moved(txn.branch.base) {
+            return Ok(());
+        }
+        let mine = self.tree(txn.branch);
+        for &moved in &txn.writes.moved {
+            let (mut seen, mut current) = (Vec::new(), Some(moved));
+            while let Some(directory) = current.filter(|id| *id != Id::ROOT) {
+                if seen.contains(&directory) {
+                    merge.conflict_on(moved)?;
+                    break;
+                }
+                seen.push(directory);
+                current = match self
+                    .live()
+                    .record(directory)?
+                    .filter(|_| !txn.writes.moved.contains(&directory))
+                {
+                    Some(row) => row.value.parent(),
+                    None => mine
+                        .record(directory)?
+                        .and_then(|row| row.value.parent())
+                        .map(|parent| merge.target(parent))
+                        .transpose()?,
+                };
+            }
+        }
+        Ok(())
+    }
+
+    /// A `close` cannot report a conflict, so a draft in the live tree counts as having come first.
+    fn check_live_drafts(&self, merged: Merged, merge: &mut Merge) -> Result<()> {
+        for draft in self.drafts.all().filter(|draft| draft.branch.is_live()) {
+            if merged.replaces(self, draft.file)?.is_some()
+                && !self.live().link(draft.file)?.is_some_and(|link| is_marker(&link.name))
+            {
+                merge.conflict_on(draft.file)?;
+            }
+            for link in draft.names() {
+                let taken = merged.binds(self, &link)? && !is_marker(&link.name);
+                if taken || merged.replaces(self, link.parent)? == Some(false) {
+                    merge.conflict_at(&link)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A drop must not take with it what it has not seen.
+    fn check_drops(&self, txn: &Txn, merge: &mut Merge) -> Result<Vec<Change>> {
+        let (base, mut changes) = (txn.branch.base, Vec::new());
+        for (&id, dropped) in &txn.dropped {
+            let then =
+                self.index.tree(At::Commit(base)).record(id)?.and_then(|row| row.value.object());
+            let fits = match (then.map(|object| object.presence), dropped) {
+                (Some(Presence::Dropped), _) => {
+                    changes.push(Change::Dropped { id, now: None });
+                    self.index.dropped(id)?.is_some_and(|row| row.ts <= base && row.can_come_back())
+                }
+                (Some(_), Some(it)) if it.table_name.is_none() => {
+                    self.live().record(id)?.is_some_and(|row| row.created <= base)
+                }
+                (Some(_), Some(_)) => !self.transactions.watch.was_written(id, base),
+                _ => true,
+            };
+            if !fits {
+                merge.conflict_on(id)?;
+            }
+            changes.extend(dropped.clone().map(|it| Change::Dropped { id, now: Some(it) }));
+        }
+        Ok(changes)
+    }
+}

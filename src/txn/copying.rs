@@ -1,0 +1,260 @@
+//! The steps that clone and restore are made of: each takes one thing from a view into a
+//! transaction, under the lock for that one thing. No byte is copied.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use super::Branch;
+use crate::catalog::{Caller, Catalog, Edit, Named, Permission, State};
+use crate::error::{Error, Result};
+use crate::index::{At, Child};
+use crate::model::{Action, Body, Id, Link, Record, Role, Subject};
+use crate::tree::{Node, Target};
+
+/// Directories may nest deeper than this, but cannot then be cloned or restored.
+pub(super) const MAX_DEPTH: usize = 512;
+const PAGE: u32 = 128;
+
+pub(super) struct Copier<'a> {
+    pub catalog: &'a Catalog,
+    pub caller: &'a Caller,
+    pub source: At,
+    pub branch: Branch,
+    /// Whether the caller may leave things to their owners. Otherwise they become the caller's.
+    pub keeps_owners: bool,
+    /// Files with several names that have been copied: the copy of each, by the table it is in.
+    copies: HashMap<(Id, Id), Id>,
+}
+
+impl Catalog {
+    /// Makes `name` in a transaction's `directory` a copy of a database, a table, a directory or a
+    /// file, which it finds as `source_name` in `source`. The copy shares the bytes, and its tables
+    /// and databases get new UUIDs.
+    ///
+    /// The caller must be allowed to read all of it. Unless that is root or the data directory's
+    /// owner, the copy belongs to the caller.
+    pub fn clone_tree(
+        &self,
+        caller: &Caller,
+        (source, source_name): (Node, &OsStr),
+        (directory, name): (Node, &OsStr),
+    ) -> Result<()> {
+        let (mut copier, child, link) = {
+            let state = self.lock();
+            let (at, parent) = state.frozen_directory(source)?;
+            let (tree, place) = (state.index.tree(at), state.place(directory)?);
+            let found = tree
+                .child(parent, source_name.as_bytes())?
+                .filter(|(_, row)| !row.value.is_detached());
+            let (id, row) = found.ok_or(Error::NotFound)?;
+            let (from, to) = (
+                tree.require(parent)?.value.role().map_or("", Role::child_noun),
+                place.role.child_noun(),
+            );
+            if from != to {
+                return Err(Error::LevelChange { from, to });
+            }
+            if at == place.branch.at() && place.lineage.contains(&id) {
+                return Err(Error::Invalid("a directory cannot be cloned into itself"));
+            }
+            let link = state.free_link(&place, name.as_bytes())?;
+            (
+                Copier::new(self, &state, caller, at, place.branch)?,
+                Child { name: Vec::new(), id, row },
+                link,
+            )
+        };
+        copier.clone_item(&child, &link, 0)
+    }
+}
+
+impl State {
+    /// The view and the id of a directory that no other caller's commit can change.
+    pub(super) fn frozen_directory(&self, node: Node) -> Result<(At, Id)> {
+        match node.0 {
+            Target::Directory { view, id } => Ok((self.point_of(view)?, id)),
+            Target::Live { branch, id, .. } if !branch.is_live() => {
+                self.require_present(branch).map(|()| (branch.at(), id))
+            }
+            _ => Err(Error::Invalid("expected a directory in a snapshot or a transaction")),
+        }
+    }
+}
+
+impl<'a> Copier<'a> {
+    pub fn new(
+        catalog: &'a Catalog,
+        state: &State,
+        caller: &'a Caller,
+        source: At,
+        branch: Branch,
+    ) -> Result<Self> {
+        if branch.is_live() {
+            return Err(Error::Invalid("this can be done only within a transaction"));
+        }
+        Ok(Self {
+            catalog,
+            caller,
+            source,
+            branch,
+            keeps_owners: state.acts_for(caller, 0),
+            copies: HashMap::new(),
+        })
+    }
+
+    /// One for the same job that has copied nothing.
+    pub fn another(&self) -> Self {
+        Self { copies: HashMap::new(), ..*self }
+    }
+
+    pub fn step<T>(&self, work: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        self.catalog
+            .shared
+            .step(|state| state.require_writable(self.branch).and_then(|()| work(state)))
+    }
+
+    /// Stages one edit. The transaction may be one that a user is working in, with a cache.
+    pub fn change<T>(&self, work: impl FnOnce(&mut State, &mut Edit) -> Result<T>) -> Result<T> {
+        let (result, outdated) = self.step(|state| {
+            let mut edit = state.edit(self.branch, Action::Transaction, Subject::File(Id::ROOT));
+            let result = work(state, &mut edit)?;
+            let changes = state.changes(&mut edit)?;
+            let outdated = state.outdated_by(self.branch, &changes)?;
+            if !changes.is_empty() {
+                state.stage(self.branch, &changes)?;
+            }
+            Ok((result, outdated))
+        })?;
+        outdated.forget(&self.catalog.shared.env);
+        Ok(result)
+    }
+
+    /// Visits what is in a directory, without the lock. The visitor may change the directory.
+    pub fn each_child(
+        &mut self,
+        at: At,
+        directory: Id,
+        mut visit: impl FnMut(&mut Self, Child) -> Result<()>,
+    ) -> Result<()> {
+        let mut after = Vec::new();
+        loop {
+            let page = self.step(|state| state.index.tree(at).children(directory, &after, PAGE))?;
+            let Some(last) = page.last() else { return Ok(()) };
+            after.clone_from(&last.name);
+            page.into_iter().try_for_each(|child| visit(self, child))?;
+        }
+    }
+
+    fn clone_item(&mut self, child: &Child, link: &Link, depth: usize) -> Result<()> {
+        let record = &child.row.value;
+        let needs = match record.body {
+            Body::Directory { .. } => Some(Permission::List),
+            Body::File { .. } => Some(Permission::Read),
+            Body::CharDevice(_) | Body::BlockDevice(_) if !self.keeps_owners => {
+                return Err(Error::Denied);
+            }
+            _ => None,
+        };
+        if !self.keeps_owners && needs.is_some_and(|needs| !self.caller.may_use(record, needs)) {
+            return Err(Error::Denied);
+        }
+        if !record.is_directory() {
+            return self.add_file(child, link);
+        }
+        check_depth(depth)?;
+        let id = self.add_directory(link)?;
+        self.each_child(self.source, child.id, |this, inner| {
+            this.clone_item(&inner, &Link::new(id, &inner.name), depth + 1)
+        })?;
+        self.copy_attributes(child, id)
+    }
+
+    fn owned(&self, record: &Record) -> Record {
+        if self.keeps_owners || record.uid == self.caller.uid {
+            return record.clone();
+        }
+        Record {
+            uid: self.caller.uid,
+            gid: self.caller.gid,
+            permissions: record.permissions & !0o6000,
+            ..record.clone()
+        }
+    }
+
+    /// Makes an empty directory, table or database at a free name.
+    pub fn add_directory(&self, link: &Link) -> Result<Id> {
+        self.change(|state, edit| {
+            let place = state.locate(self.branch, link.parent)?;
+            if !place.role.holds_parts() {
+                return state.add_object(edit, self.caller, &place, link, 0o700, None);
+            }
+            let (id, body) =
+                (state.new_id()?, Body::Directory { parent: place.id, role: Role::Plain });
+            let record = place.new_record(self.caller, body, 0o700, edit.now);
+            edit.bind(link, None, Some(Named::of(id, &record)));
+            edit.create(id, record);
+            Ok(id)
+        })
+    }
+
+    /// Gives a free name a copy of something that is not a directory.
+    pub fn add_file(&mut self, child: &Child, link: &Link) -> Result<()> {
+        let record = &child.row.value;
+        let copied = self.change(|state, edit| {
+            let table =
+                if record.nlink > 1 { state.locate(self.branch, link.parent)?.table } else { None };
+            let key = table.map(|(table, _)| (table, child.id));
+            if let Some(&id) = key.and_then(|key| self.copies.get(&key)) {
+                edit.bind(link, None, Some(Named::of(id, record)));
+                return Ok(None);
+            }
+            let xattrs = state.index.tree(self.source).xattrs(child.id)?;
+            Ok(key.zip(Some(state.add_copy(edit, link, None, self.owned(record), xattrs)?)))
+        })?;
+        self.copies.extend(copied);
+        Ok(())
+    }
+
+    /// Makes `id` like `child` in everything but its names and, for a directory, what it holds.
+    pub fn copy_attributes(&self, child: &Child, id: Id) -> Result<()> {
+        let source = self.owned(&child.row.value);
+        self.change(|state, edit| {
+            let row = state.tree(self.branch).require(id)?;
+            let xattrs = state.index.tree(self.source).xattrs(child.id)?;
+            let mut wanted = Record {
+                nlink: row.value.nlink,
+                ctime: row.value.ctime,
+                serial: row.value.serial,
+                ..source.clone()
+            };
+            if wanted.has_data_of(&row.value) {
+                wanted.body = row.value.body.clone();
+                source.object().inspect(|object| wanted.set_presence(object.presence));
+            }
+            let has_new_xattrs = xattrs != state.tree(self.branch).xattrs(id)?;
+            if wanted != row.value || has_new_xattrs {
+                self.require_owner(&row.value)?;
+                edit.update(id, row, |record| {
+                    *record = Record { ctime: record.ctime, serial: record.serial, ..wanted }
+                });
+            }
+            if has_new_xattrs {
+                edit.set_xattrs(id, xattrs);
+            }
+            Ok(())
+        })
+    }
+
+    pub fn require_owner(&self, record: &Record) -> Result<()> {
+        if self.keeps_owners || record.uid == self.caller.uid { Ok(()) } else { Err(Error::Denied) }
+    }
+}
+
+pub(super) fn check_depth(depth: usize) -> Result<()> {
+    if depth < MAX_DEPTH {
+        Ok(())
+    } else {
+        Err(Error::Invalid("directories nest more than 512 deep"))
+    }
+}
