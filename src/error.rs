@@ -61,8 +61,8 @@ pub enum Error {
     #[error("a file in it is still being written, and is not listed until it is closed")]
     HoldsDraft,
     #[error(
-        "not empty, and this process removed something inside it during the last minute, \
-         so this is taken for pruning; use `atomicfs drop` to drop it"
+        "not empty (drafts and detached tables count), and this process removed something inside \
+         it during the last minute, so this is taken for pruning; use `atomicfs drop` to drop it"
     )]
     Pruning,
     #[error("not empty, and the mount has --strict-rmdir; use `atomicfs drop` to drop it")]
@@ -73,7 +73,10 @@ pub enum Error {
     UuidInUse(Uuid),
     #[error("no detached table matches")]
     NotDetached,
-    #[error("nothing that was dropped and can still come back matches")]
+    #[error(
+        "nothing that was dropped and can still come back matches; see `atomicfs ls MNT/.dropped`, \
+         or use `atomicfs restore`"
+    )]
     NotDropped,
     #[error("handles from before the detach are still open: {0}")]
     HandlesOpen(String),

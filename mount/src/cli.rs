@@ -250,10 +250,10 @@ pub struct MountArgs {
     /// Stay in the foreground, and log to standard error instead of DATA/atomicfs.log
     #[arg(long)]
     pub foreground: bool,
-    /// How long history and dropped tables are kept
-    #[arg(long, value_name = "DURATION", default_value = "8m", allow_hyphen_values = true)]
+    /// How long history and dropped tables are kept [default: 8m, or the last mount's if longer]
+    #[arg(long, value_name = "DURATION", allow_hyphen_values = true)]
     #[arg(value_parser = atomicfs_engine::parse_duration)]
-    pub retain: Duration,
+    pub retain: Option<Duration>,
     /// Roll back a transaction in .txn that has not been used for this long
     #[arg(long, value_name = "DURATION", default_value = "1h", allow_hyphen_values = true)]
     #[arg(value_parser = parse_timeout)]

@@ -1,106 +1,31 @@
-"""Times the same work on atomicfs and on its backing filesystem, by turns, in one run."""
+"""Measures atomicfs. Every figure that is judged is a ratio within this one run."""
 
 import argparse
 import os
 import platform
-import statistics
 import subprocess
 import tempfile
-import time
-from collections import defaultdict
-from contextlib import ExitStack
 from pathlib import Path
 
-from mounting import mounted, status
+import bench_streaming
+import bench_transactions
 
-MIB = 1 << 20
-BACKING = "backing"
-TARGET = 0.9
-
-# Seconds, by work and then by filesystem, one for each round.
-Times = dict[str, dict[str, list[float]]]
-
-
-def write(path: Path, mib: int, block: bytes) -> None:
-    with open(path, "wb", buffering=0) as file:
-        for _ in range(mib):
-            if file.write(block) != MIB:
-                raise OSError(f"short write to {path}")
-    # The commit follows the close, and this waits for it.
-    if path.stat().st_size != mib * MIB:
-        raise OSError(f"{path} has the wrong size")
-
-
-def read(path: Path, mib: int, block: bytes) -> None:
-    buffer, total = bytearray(MIB), 0
-    with open(path, "rb", buffering=0) as file:
-        while length := file.readinto(buffer):
-            total += length
-    if total != mib * MIB or buffer != block:
-        raise OSError(f"{path} does not hold what was written")
-
-
-def clear(path: Path) -> None:
-    """Deletes the file, and waits until nothing of it is left to slow the next measurement."""
-    path.unlink()
-    while (path.parents[2] / ".system").exists() and any(path.parents[3].glob("data/data/*/*/*")):
-        time.sleep(0.01)
-    os.sync()
-
-
-def measure(directories: dict[str, Path], mib: int, rounds: int) -> Times:
-    block = os.urandom(MIB)
-    times: Times = defaultdict(lambda: defaultdict(list))
-    order = list(directories)
-    # Round 0 warms up, and is not counted.
-    for number in range(rounds + 1):
-        for name in order:
-            path = directories[name] / "part"
-            for work, run in [("sequential write", write), ("sequential read", read)]:
-                start = time.perf_counter()
-                run(path, mib, block)
-                if number > 0:
-                    times[work][name].append(time.perf_counter() - start)
-            clear(path)
-        order = order[1:] + order[:1]
-    return times
-
-
-def report(times: Times, mib: int, judged: str | None) -> None:
-    print("\n| Work | Filesystem | MiB/s | Ratio to backing | Quartiles | Target |")
-    print("|---|---|--:|--:|--:|---|")
-    for work, by_name in times.items():
-        for name, secs in sorted(by_name.items(), key=lambda item: item[0] != BACKING):
-            cells = [work, name, f"{mib / statistics.median(secs):,.0f}", "", "", ""]
-            if name != BACKING:
-                ratios = [base / own for base, own in zip(by_name[BACKING], secs, strict=True)]
-                low, ratio, high = statistics.quantiles(ratios, n=4, method="inclusive")
-                cells[3:5] = f"{ratio:.2f}", f"{low:.2f} to {high:.2f}"
-                if name == judged:
-                    cells[5] = f"{TARGET}: {'met' if ratio >= TARGET else 'MISSED'}"
-            print(f"| {' | '.join(cells)} |")
+PARTS = {"streaming": bench_streaming.run, "transactions": bench_transactions.run}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, prog="scripts/bench")
+    parser.add_argument("--only", choices=PARTS, help="run just this part")
     parser.add_argument("--dir", type=Path, help="where to work (default: the temporary directory)")
     parser.add_argument("--quick", action="store_true", help="a short run that judges nothing")
     arguments = parser.parse_args()
-    mib, rounds = (32, 2) if arguments.quick else (512, 15)
-    with ExitStack() as stack:
-        work = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=arguments.dir))).resolve()
-        directories = {BACKING: work / "plain/mnt/db/t"}
-        for name, flags in [("atomicfs", []), ("atomicfs --no-passthrough", ["--no-passthrough"])]:
-            mnt = stack.enter_context(mounted(work / str(len(directories)), "--retain=0s", *flags))
-            directories[name] = mnt / "db/t"
-        for directory in directories.values():
-            directory.mkdir(parents=True)
-        kind = subprocess.check_output(["findmnt", "-no", "FSTYPE", "-T", work], text=True).strip()
-        print(f"Linux {platform.release()}, {os.cpu_count()} cores, backed by {kind}")
-        print(f"{mib} MiB in calls of 1 MiB, warm cache, medians of {rounds} rounds")
-        if not status(directories["atomicfs"])["passthrough"]:
-            print("Passthrough is off: it needs root, and Linux 6.9 or later.")
-        report(measure(directories, mib, rounds), mib, None if arguments.quick else "atomicfs")
+    where = arguments.dir or tempfile.gettempdir()
+    kind = subprocess.check_output(["findmnt", "-no", "FSTYPE", "-T", where], text=True).strip()
+    print(f"Linux {platform.release()}, {os.cpu_count()} cores, backed by {kind}")
+    for name, run in PARTS.items():
+        if arguments.only in (None, name):
+            with tempfile.TemporaryDirectory(dir=where, prefix="atomicfs-bench-") as work:
+                run(Path(work).resolve(), arguments.quick)
 
 
 if __name__ == "__main__":

@@ -27,14 +27,18 @@ need_packages() {
     "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y "${missing[@]}" > /dev/null
 }
 
+# Usage: need_python_packages LIST..., each the name of a file in scripts/ without its .txt
 need_python_packages() {
+    local list
     need_packages python3:python3
-    cmp -s scripts/requirements.txt "$tools/venv/installed" && return
-    python3 -c 'import ensurepip' 2> /dev/null || need_packages python3-venv:python3-venv
-    say "Installing Python packages into $tools/venv"
-    python3 -m venv "$tools/venv"
-    "$tools/venv/bin/pip" install --quiet --requirement scripts/requirements.txt
-    cp scripts/requirements.txt "$tools/venv/installed"
+    for list in "$@"; do
+        cmp -s "scripts/$list.txt" "$tools/venv/$list" && continue
+        python3 -c 'import ensurepip' 2> /dev/null || need_packages python3-venv:python3-venv
+        say "Installing the Python packages of scripts/$list.txt into $tools/venv"
+        [[ -x $tools/venv/bin/pip ]] || python3 -m venv "$tools/venv"
+        "$tools/venv/bin/pip" install --quiet --requirement "scripts/$list.txt"
+        cp "scripts/$list.txt" "$tools/venv/$list"
+    done
 }
 
 # Usage: need_crate NAME VERSION

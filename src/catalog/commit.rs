@@ -83,6 +83,11 @@ impl Edit {
         self.restore(id, Some(row.created), record);
     }
 
+    /// Changes a record that this edit already sets.
+    pub fn amend(&mut self, id: Id, change: impl FnOnce(&mut Record)) {
+        self.records.get_mut(&id).and_then(|(_, record)| record.as_mut()).map(change);
+    }
+
     pub fn delete(&mut self, id: Id, row: &Row<Record>) {
         self.records.insert(id, (Some(row.created), None));
     }

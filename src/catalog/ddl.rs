@@ -74,7 +74,7 @@ impl Catalog {
         let id = id.ok_or(Error::NotDetached)?;
         let Some(row) = state.tree(place.branch).record(id)?.filter(|row| row.value.is_detached())
         else {
-            return Err(uuid.map_or(Error::Exists, Error::UuidInUse));
+            return Err(uuid.map_or(Error::NotDetached, Error::UuidInUse));
         };
         if let Some(holders) = state.describe_handles_in(id)? {
             return Err(Error::HandlesOpen(holders));

@@ -50,6 +50,9 @@ impl Catalog {
             state.purge(&row, options.force)?;
             return Ok(vec![row.dropped.uuid]);
         }
+        if directory.0 == Target::Hub(Hub::Snapshots) {
+            return Err(Error::Invalid("a snapshot is removed with `rmdir`"));
+        }
         let (_, dropped) = self.drop_checked(caller, directory, name, options, |_, _, _| Ok(()))?;
         Ok(dropped)
     }
@@ -201,6 +204,7 @@ impl State {
             dropper_uid,
             before_removal,
             held,
+            was_detached: row.value.is_detached(),
         };
         edit.set_dropped(id, Some(dropped));
         edit.update(id, row, |record| record.set_presence(Presence::Dropped));

@@ -8,6 +8,7 @@ mod caller;
 mod commit;
 mod ddl;
 mod dropping;
+mod refill;
 mod removals;
 mod undrop;
 
@@ -42,12 +43,17 @@ use crate::tree::Node;
 use crate::txn::{Branch, Transactions};
 use crate::{reclaim, recovery};
 
-/// How a [`Catalog`] behaves. None of it is stored.
+const DEFAULT_RETAIN: Duration = Duration::from_secs(8 * 60);
+
+/// How a [`Catalog`] behaves.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
     /// How long a commit stays viewable after the next one, and a dropped table can come back.
-    pub retain: Duration,
+    ///
+    /// `None` is 8 minutes, or what the data directory was last opened with if that is longer: a
+    /// setting that someone has forgotten to repeat must not cost them their history.
+    pub retain: Option<Duration>,
     /// Removing a directory drops a table or database only if it is empty.
     pub strict_rmdir: bool,
     /// Larger drops need [`DropOptions::force`].
@@ -60,7 +66,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            retain: Duration::from_secs(8 * 60),
+            retain: None,
             strict_rmdir: false,
             max_drop_bytes: None,
             transaction_timeout: Duration::from_secs(3600),
@@ -94,6 +100,7 @@ pub(crate) struct Shared {
 /// What needs no lock.
 pub(crate) struct Env {
     pub options: Options,
+    pub retain: Duration,
     pub clock: Clock,
     pub store: Store,
     pub durability: Durability,
@@ -133,8 +140,11 @@ impl Catalog {
         let index = Index::open(&directory.path)?;
         index.find_unfolded()?;
         let head = index.newest_commit()?;
+        let retain = options.retain.unwrap_or(index.last_retain()?.max(DEFAULT_RETAIN));
+        index.set_last_retain(retain)?;
         let env = Arc::new(Env {
             options,
+            retain,
             clock: Clock::default(),
             store: Store::new(&directory.path)?,
             durability: Durability::new(&directory.path, directory.was_closed)?,

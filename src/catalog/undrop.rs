@@ -1,9 +1,7 @@
 //! UNDROP: brings a table back with its UUID, as it was before anyone began to empty it.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 use std::ffi::OsStr;
-use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 
 use uuid::Uuid;
@@ -11,7 +9,7 @@ use uuid::Uuid;
 use super::{Caller, Catalog, Edit, Named, State};
 use crate::error::{Error, Result};
 use crate::index::{At, DroppedRow};
-use crate::model::{Action, Id, Link, Presence, Record, Subject, Ts};
+use crate::model::{Action, Id, Link, Presence, Subject, Ts};
 use crate::tree::{Node, check_object_name};
 use crate::txn::Branch;
 
@@ -27,19 +25,37 @@ impl Catalog {
         table: Option<&OsStr>,
         uuid: Option<Uuid>,
     ) -> Result<()> {
-        let mut state = self.lock();
-        let mut dropped = state.index.all_dropped()?;
-        dropped.retain(|row| state.shows_dropped(caller, row));
-        let request = Request { caller, database: database.as_bytes(), uuid, dropped: &dropped };
-        match table {
-            Some(table) => state.undrop_table(&request, table.as_bytes()),
-            None => state.undrop_database(&request),
-        }
+        let (database, table) = (database.as_bytes(), table.map(OsStrExt::as_bytes));
+        let plan = || {
+            let state = self.lock();
+            let mut dropped = state.index.all_dropped()?;
+            dropped.retain(|row| state.shows_dropped(caller, row));
+            let request = Request { database, uuid, dropped: &dropped };
+            let plan = table.map_or_else(
+                || state.plan_database(&request),
+                |name| state.plan_table(&request, name),
+            )?;
+            Ok::<_, Error>((state, plan))
+        };
+        let tables = plan()?.1.tables;
+        tables.iter().try_for_each(|(_, row)| self.refill_if_large(caller, row))?;
+        let (mut state, plan) = plan()?;
+        state.undrop(caller, &Link::new(Id::ROOT, database), &plan)
     }
 }
 
+/// What comes back.
+struct Plan {
+    /// The database, if it is there.
+    existing: Option<Id>,
+    /// Otherwise, the one to bring back. With neither, a new one is made.
+    database: Option<DroppedRow>,
+    tables: Vec<(Vec<u8>, DroppedRow)>,
+    /// Whether the tables come back because their database does.
+    is_whole: bool,
+}
+
 struct Request<'a> {
-    caller: &'a Caller,
     database: &'a [u8],
     uuid: Option<Uuid>,
     /// What the caller may bring back, oldest first.
@@ -56,48 +72,65 @@ impl Request<'_> {
 }
 
 impl State {
-    fn undrop_table(&mut self, request: &Request, name: &[u8]) -> Result<()> {
+    fn plan_table(&self, request: &Request, name: &[u8]) -> Result<Plan> {
         check_object_name(name)?;
-        let root = self.place(Node::ROOT)?;
-        let slot = self.slot(&root, request.database)?;
-        let existing = slot.committed.as_ref().map(|(id, _)| *id);
+        let existing =
+            self.slot(&self.place(Node::ROOT)?, request.database)?.named().map(|named| named.id);
         let table = request.newest(true, |row| {
             row.dropped.table_name.as_deref() == Some(name)
                 && (row.dropped.database_name == request.database
                     || Some(row.dropped.database) == existing)
         })?;
-        let mut edit = self.edit(Branch::LIVE, Action::Undrop, Subject::File(table.id));
-        let database = if let Some(id) = existing {
+        if let Some(id) = existing {
             self.free_link(&self.place(Node::directory(Branch::LIVE, id))?, name)?;
-            id
-        } else if let Some(row) =
-            request.dropped.iter().find(|row| row.id == table.dropped.database)
-        {
-            self.add_undrop(&mut edit, row, &slot.link, None)?;
-            row.id
-        } else {
-            self.add_object(&mut edit, request.caller, &root, &slot.link, 0o755, None)?
-        };
-        self.add_undrop(&mut edit, table, &Link::new(database, name), None)?;
-        self.commit(request.caller.author(), edit)
+        }
+        let database = request.dropped.iter().find(|row| row.id == table.dropped.database).cloned();
+        Ok(Plan {
+            existing,
+            database,
+            tables: vec![(name.to_vec(), table.clone())],
+            is_whole: false,
+        })
     }
 
-    fn undrop_database(&mut self, request: &Request) -> Result<()> {
+    fn plan_database(&self, request: &Request) -> Result<Plan> {
         let database =
             request.newest(false, |row| row.dropped.database_name == request.database)?;
-        let link = self.free_link(&self.place(Node::ROOT)?, request.database)?;
-        let mut edit = self.edit(Branch::LIVE, Action::Undrop, Subject::Name(link.clone()));
-        self.add_undrop(&mut edit, database, &link, None)?;
+        self.free_link(&self.place(Node::ROOT)?, request.database)?;
         let first = database.dropped.before_removal.map_or(database.ts, Ts::next);
         // Of two tables that had one name, the later stays in the map.
         let tables: HashMap<_, _> = (request.dropped.iter())
             .filter(|row| row.dropped.database == database.id && row.ts >= first)
-            .filter_map(|row| Some((row.dropped.table_name.as_deref()?, row)))
+            .filter_map(|row| Some((row.dropped.table_name.clone()?, row.clone())))
             .collect();
-        for (name, table) in tables {
-            self.add_undrop(&mut edit, table, &Link::new(database.id, name), None)?;
+        Ok(Plan {
+            existing: None,
+            database: Some(database.clone()),
+            tables: tables.into_iter().collect(),
+            is_whole: true,
+        })
+    }
+
+    fn undrop(&mut self, caller: &Caller, link: &Link, plan: &Plan) -> Result<()> {
+        let subject = match plan.tables.as_slice() {
+            [(_, table)] if !plan.is_whole => Subject::File(table.id),
+            _ => Subject::Name(link.clone()),
+        };
+        let mut edit = self.edit(Branch::LIVE, Action::Undrop, subject);
+        let database = match (plan.existing, &plan.database) {
+            (Some(id), _) => id,
+            (None, Some(row)) => self.add_undrop(&mut edit, row, link, None).map(|()| row.id)?,
+            (None, None) => {
+                self.add_object(&mut edit, caller, &self.place(Node::ROOT)?, link, 0o755, None)?
+            }
+        };
+        for (name, table) in &plan.tables {
+            self.add_undrop(&mut edit, table, &Link::new(database, name), None)?;
+            if plan.is_whole && table.dropped.was_detached {
+                edit.amend(table.id, |record| record.set_presence(Presence::Detached));
+            }
         }
-        self.commit(request.caller.author(), edit)
+        self.commit(caller.author(), edit)
     }
 
     /// Adds the return of one table or database to `edit`, at `link` in place of `replaced`.
@@ -124,50 +157,6 @@ impl State {
             record.set_presence(Presence::Attached);
             record.set_parent(link.parent);
         });
-        Ok(())
-    }
-
-    /// Adds to `edit` all that the now empty `table` held at `ts`.
-    fn add_contents(&mut self, edit: &mut Edit, table: Id, ts: Ts) -> Result<()> {
-        let mut found = Vec::new();
-        self.index.tree(At::Commit(ts)).walk(table, |parent, _, child| {
-            found.push((Link::new(parent, &child.name), child.id, child.row.value.clone()));
-            Ok(ControlFlow::Continue(()))
-        })?;
-        // For each file: the id that it comes back under, its record, and its names so far.
-        let mut files: HashMap<Id, (Id, Record, u32)> = HashMap::new();
-        for (mut link, old, mut record) in found {
-            link.parent = files.get(&link.parent).map_or(table, |(id, ..)| *id);
-            let (id, _, names) = match files.entry(old) {
-                Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(new) => {
-                    // A file that lives on elsewhere comes back as a copy.
-                    let id = if self.tree(edit.branch).record(old)?.is_some() {
-                        self.new_id()?
-                    } else {
-                        old
-                    };
-                    record.set_parent(link.parent);
-                    new.insert((id, record, 0))
-                }
-            };
-            *names += 1;
-            edit.restore_name(link, *id);
-        }
-        for (old, (id, record, names)) in files {
-            let nlink = if record.is_directory() { record.nlink } else { names };
-            // An unchanged record keeps its serial, so that backups go on skipping the file.
-            if id == old && nlink == record.nlink {
-                edit.restore(id, None, record);
-            } else {
-                let record = if id == old { record } else { record.copied_as(id) };
-                edit.create(id, Record { nlink, ..record });
-            }
-            let xattrs = self.index.tree(At::Commit(ts)).xattrs(old)?;
-            if !xattrs.is_empty() {
-                edit.set_xattrs(id, xattrs);
-            }
-        }
         Ok(())
     }
 }

@@ -77,7 +77,7 @@ impl State {
 
     /// When to reclaim what a commit at `time` superseded. The slack lets one pass serve many.
     pub fn expiry_of(&self, time: Time) -> Time {
-        let retain = self.env.options.retain;
+        let retain = self.env.retain;
         time.plus(retain).plus((retain / 16).min(Duration::from_secs(5)))
     }
 
@@ -96,8 +96,7 @@ impl State {
             return Ok(true);
         }
         let retained = self.index.superseded_at(ts)?;
-        Ok(retained.is_some_and(|time| now < time.plus(self.env.options.retain))
-            && !self.is_purged(ts)?)
+        Ok(retained.is_some_and(|time| now < time.plus(self.env.retain)) && !self.is_purged(ts)?)
     }
 
     /// Where a view reads from, if it is still there.
@@ -117,7 +116,7 @@ impl State {
     /// found in it may be cached: never so long that the view could expire meanwhile.
     pub fn enter(&mut self, view: View) -> Result<(At, Duration)> {
         let at = self.point_of(view)?;
-        let (now, retain) = (self.now(), self.env.options.retain);
+        let (now, retain) = (self.now(), self.env.retain);
         let ttl = match view {
             View::Snapshot { pinned: true, .. } => LONGEST_TTL,
             View::Snapshot { ts, .. }
@@ -134,7 +133,7 @@ impl State {
 
     /// The oldest commit that `retain` alone keeps.
     pub fn oldest_retained(&self) -> Result<Ts> {
-        let since = self.now().minus(self.env.options.retain);
+        let since = self.now().minus(self.env.retain);
         Ok(self.index.commit_by_time(since)?.map_or(Ts::ZERO, |commit| commit.ts))
     }
 }

@@ -16,6 +16,7 @@ use std::cell::Cell;
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::Path;
+use std::time::Duration;
 
 use rusqlite::config::DbConfig;
 use rusqlite::types::{Assign, FromSql, FromSqlResult, ValueRef};
@@ -140,6 +141,17 @@ impl Index {
             )?;
             Ok(first)
         })
+    }
+
+    pub fn last_retain(&self) -> Result<Duration> {
+        let secs =
+            self.maybe::<i64>("SELECT value FROM counters WHERE name = 'retain_secs'", [])?;
+        Ok(Duration::from_secs(secs.unwrap_or(0).cast_unsigned()))
+    }
+
+    pub fn set_last_retain(&self, retain: Duration) -> Result<()> {
+        let secs = i64::try_from(retain.as_secs()).unwrap_or(i64::MAX);
+        self.run("INSERT OR REPLACE INTO counters VALUES ('retain_secs', ?1)", [secs]).map(drop)
     }
 
     fn run(&self, sql: &str, params: impl Params) -> Result<usize> {

@@ -84,6 +84,7 @@ impl Index {
                 dropper_uid: 0,
                 before_removal: None,
                 held: false,
+                was_detached: false,
             };
             self.add_dropped(id, Ts::ZERO, Time::EPOCH, &nameless)?;
             self.mark_reclaiming(id)?;

@@ -1,4 +1,4 @@
--- The next id that no daemon has leased.
+-- `next_id`: the first id that no daemon has leased. `retain_secs`: the last start's setting.
 CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
 
 -- A commit can be viewed for as long as its row is here. `until` is the time of the next

@@ -73,6 +73,7 @@ mod tests {
             dropper_uid: 0,
             before_removal: None,
             held: false,
+            was_detached: false,
         })
     }
 

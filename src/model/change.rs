@@ -106,4 +106,5 @@ pub(crate) struct Dropped {
     pub before_removal: Option<Ts>,
     /// It is larger than `max_drop_bytes`, so only a forced purge deletes it.
     pub held: bool,
+    pub was_detached: bool,
 }

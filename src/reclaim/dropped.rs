@@ -23,7 +23,7 @@ impl Reclaimer {
     /// Retires what is due and that no handle holds, and returns it.
     pub(super) fn retire_dropped(&mut self) -> Result<Vec<DroppedRow>> {
         let candidates = self.shared.step(|state| {
-            let retain = state.env.options.retain;
+            let retain = state.env.retain;
             let since = state.now().minus(retain);
             if let Some(next) = state.index.next_drop_after(since)? {
                 state.env.reclaim.set(next.plus(retain));
@@ -175,7 +175,7 @@ impl State {
 
     /// What a dropped table or database is waiting for before it is gone.
     pub fn awaited_by(&self, row: &DroppedRow) -> Result<String> {
-        let due = row.time.plus(self.env.options.retain);
+        let due = row.time.plus(self.env.retain);
         Ok(if row.dropped.held && !row.purged {
             "`atomicfs drop --force`, because it was larger than --max-drop-bytes".to_owned()
         } else if row.can_come_back() && self.now() < due {

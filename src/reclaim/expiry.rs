@@ -25,7 +25,7 @@ impl Reclaimer {
             }
             Ok((oldest, state.index.purged()?))
         })?;
-        let retain = self.shared.env.options.retain;
+        let retain = self.shared.env.retain;
         let ranges = purged.iter().map(|row| (row.created, row.ts, retain.min(PURGE_GRACE)));
         for (mut from, to, grace) in ranges.chain([(Ts::ZERO, oldest, retain)]) {
             while !self.is_stopping()

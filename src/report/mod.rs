@@ -44,6 +44,8 @@ pub enum Report {
 pub struct Summary {
     /// The format version of the data directory.
     pub format: u32,
+    /// How long history and dropped tables are kept.
+    pub retain_seconds: f64,
     /// The newest commit.
     pub ts: u64,
     /// The oldest commit that is kept without a pin.
@@ -133,6 +135,7 @@ impl Catalog {
         })?;
         Ok(Summary {
             format: FORMAT_VERSION,
+            retain_seconds: state.env.retain.as_secs_f64(),
             ts: state.head.ts.0,
             oldest_ts: state.oldest_retained()?.0,
             databases,

@@ -96,10 +96,9 @@ impl State {
 
     /// One path that leads, or led, to a node.
     pub(super) fn node_path(&self, node: Node) -> Result<Option<Vec<u8>>> {
-        let in_snapshot = |ts: crate::model::Ts, id| {
+        let in_snapshot = |shown: &str, ts, id| {
             let path = path_of(self.index.tree(At::Commit(ts)), id)?;
-            let (hub, ts) = (Hub::Snapshots.name().as_bytes(), ts.0.to_string());
-            Ok(path.map(|path| join([hub, ts.as_bytes(), &path])))
+            Ok(path.map(|path| join([Hub::Snapshots.name().as_bytes(), shown.as_bytes(), &path])))
         };
         match node.0 {
             Target::Live { branch, id, .. } => self.draft_path(
@@ -113,9 +112,12 @@ impl State {
                 .path_of(branch)
                 .map(|path| [path, COMMIT_FILE.into()].concat())),
             Target::Frozen { id, created, .. } => {
-                in_snapshot(self.index.commit_from(created)?.unwrap_or(self.head).ts, id)
+                // Every snapshot that has this version shares the node.
+                in_snapshot("*", self.index.commit_from(created)?.unwrap_or(self.head).ts, id)
             }
-            Target::Directory { view: View::Snapshot { ts, .. }, id } => in_snapshot(ts, id),
+            Target::Directory { view: View::Snapshot { ts, .. }, id } => {
+                in_snapshot(&ts.0.to_string(), ts, id)
+            }
             Target::Directory { view, id } => path_of(self.index.tree(self.point_of(view)?), id),
             Target::Hub(hub) => Ok(Some(hub.name().into())),
             Target::Latest => Ok(Some(join([Hub::Snapshots.name().as_bytes(), b"latest"]))),

@@ -61,9 +61,9 @@ impl State {
         check_name(name)?;
         match directory.0 {
             Target::Live { branch, id, .. } => self.lookup_live(caller, branch, id, name),
-            Target::Hub(Hub::Transactions) => {
-                self.entry(self.transaction_named(caller, name)?.root()).map(Entry::uncached)
-            }
+            Target::Hub(Hub::Transactions) => self
+                .entry(self.transaction_named(caller, name)?.root())
+                .map(|entry| entry.name_for(Duration::ZERO)),
             Target::Directory { view, id } => {
                 let (at, ttl) = self.enter(view)?;
                 let found = self.index.tree(at).child(id, name)?;
@@ -177,10 +177,11 @@ impl State {
     pub fn entry(&self, node: Node) -> Result<Entry> {
         let Target::Live { branch, id, .. } = node.0 else {
             let entry = Entry::new(node, &self.record(node)?);
-            return Ok(if matches!(node.0, Target::Frozen { .. }) {
-                entry
-            } else {
-                entry.uncached()
+            return Ok(match node.0 {
+                Target::Frozen { .. } => entry,
+                // Only its time changes, and every path through it needs its mode.
+                Target::Hub(_) => Entry { attr_ttl: Duration::from_secs(1), ..entry },
+                _ => entry.uncached(),
             });
         };
         match self.version(node) {

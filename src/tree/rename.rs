@@ -31,6 +31,10 @@ impl Catalog {
         (to, to_name): (Node, &OsStr),
         mode: RenameMode,
     ) -> Result<Option<Node>> {
+        if from.0 == Target::Hub(Hub::Dropped) && !to.is_in_transaction() {
+            let row = self.lock().dropped_named(caller, from_name.as_bytes())?;
+            self.refill_if_large(caller, &row)?;
+        }
         let mut state = self.lock();
         let to_place = state.place(to)?;
         let target = state.slot(&to_place, to_name.as_bytes())?;

@@ -200,8 +200,9 @@ impl<'a> Copier<'a> {
 
     /// Gives a free name a copy of something that is not a directory.
     pub fn add_file(&mut self, child: &Child, link: &Link) -> Result<()> {
-        let record = &child.row.value;
         let copied = self.change(|state, edit| {
+            // Read again: if the source is a transaction, its bytes may have gone meanwhile.
+            let record = &state.index.tree(self.source).require(child.id)?.value;
             let table =
                 if record.nlink > 1 { state.locate(self.branch, link.parent)?.table } else { None };
             let key = table.map(|(table, _)| (table, child.id));

@@ -188,6 +188,10 @@ impl Transaction {
         self.branch.root()
     }
 
+    pub(crate) fn branch(&self) -> Branch {
+        self.branch
+    }
+
     /// Its name in `.txn`.
     pub fn name(&self) -> &str {
         &self.name

@@ -167,7 +167,7 @@ impl<S: Subject> Run<'_, S> {
         {
             return;
         }
-        self.context += &format!(", {top:?} {op:?}");
+        self.context = format!("{}, {top:?} {op:?}", self.context);
         match (self.subject.apply(&op.under(&top)), model.apply(&op)) {
             (Ok(()), Ok(())) => {}
             (Err(errno), Err(allowed)) if errno == 0 || allowed.contains(&errno) => {}
@@ -207,9 +207,9 @@ impl<S: Subject> Run<'_, S> {
         let (before, earlier) = (self.ts, self.model.contents());
         let odds = if self.transaction.is_some() { 12 } else { 25 };
         if self.rng.u8(..odds) == 0 {
-            self.begin_or_end()
+            self.begin_or_end();
         } else {
-            self.operate()
+            self.operate();
         }
         self.ts = self.subject.ts();
         let (ts, contents) = (self.ts, self.model.contents());

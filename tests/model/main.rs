@@ -29,7 +29,7 @@ impl Engine {
     fn new(history: History) -> Self {
         let mut options = Options::default();
         options.strict_rmdir = true;
-        options.retain = Duration::from_secs(if history == History::Kept { 3600 } else { 0 });
+        options.retain = Some(Duration::from_secs(if history == History::Kept { 3600 } else { 0 }));
         let directory = tempfile::tempdir().unwrap();
         let catalog = Some(Catalog::open(directory.path(), options.clone()).unwrap());
         Self { catalog, options, me: Caller::current(), dropped: Vec::new(), directory }

@@ -23,7 +23,7 @@ use crate::output::{self, Row};
 
 pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
     // A change that succeeds says nothing, unless it is asked for JSON.
-    let change = |path: &Path, action| print_json(json, &Location::of(path)?.ask(action)?);
+    let change = |path: &Path, action| print_json(json, &Location::of_name(path)?.ask(action)?);
     match command {
         Command::Run { mnt, retries, command } => return views::run(&mnt, retries, &command),
         Command::At { mnt, when, command } => return views::at(&mnt, with_zone(when), &command),
@@ -46,7 +46,7 @@ pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
             change(&path, Action::Create { uuid, schema, if_not_exists })
         }
         Command::Drop { path, sync, force, if_exists } => {
-            let location = Location::of(&path)?;
+            let location = Location::of_name(&path)?;
             let dropped = location.ask(Action::Drop { force, purge: sync, if_exists })?;
             if sync {
                 wait_until_gone(&location, &dropped)?;
@@ -56,7 +56,9 @@ pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
         Command::Rename { paths } => rename_pairs(&paths),
         Command::Exchange { a, b } => rename(&a, &b, RenameFlags::RENAME_EXCHANGE)
             .with_context(|| format!("cannot exchange {} and {}", a.display(), b.display())),
-        Command::Undrop { path, uuid } => change(&path, Action::Undrop { uuid }),
+        Command::Undrop { path, uuid } => {
+            change(&path, Action::Undrop { uuid }).and_then(|()| warn_if_empty(&path))
+        }
         Command::Detach { path } => change(&path, Action::Detach),
         Command::Attach { path, uuid } => change(&path, Action::Attach { uuid }),
         Command::Snapshot { mnt, name, at, keep } => {
@@ -100,6 +102,18 @@ fn print_json(json: bool, rows: &[Row]) -> Result<()> {
         .try_for_each(|row| Ok(writeln!(out, "{}", Value::Object(row.clone()))?))
 }
 
+/// What was emptied by one process and dropped by another comes back empty.
+fn warn_if_empty(path: &Path) -> Result<()> {
+    if std::fs::read_dir(path).is_ok_and(|mut entries| entries.next().is_none()) {
+        let path = output::printable(&path.to_string_lossy());
+        writeln!(
+            io::stderr(),
+            "atomicfs: {path} is back, but empty; `atomicfs log` and `atomicfs restore` reach what it held before"
+        )?;
+    }
+    Ok(())
+}
+
 fn wait_until_gone(location: &Location, dropped: &[Row]) -> Result<()> {
     const POLL: Duration = Duration::from_millis(20);
     const POLLS_IN_SILENCE: u32 = 50;
@@ -133,6 +147,11 @@ fn in_one_mount(paths: &[PathBuf]) -> Result<Vec<Location>> {
 
 fn rename(from: &Path, to: &Path, flags: RenameFlags) -> Result<()> {
     let locations = in_one_mount(&[from.to_owned(), to.to_owned()])?;
+    let is_inside = |inner: usize, outer: usize| {
+        locations[inner].names.starts_with(&locations[outer].names)
+            && locations[0].names != locations[1].names
+    };
+    ensure!(!is_inside(0, 1) && !is_inside(1, 0), "one is inside the other");
     let [from, to] = [0, 1].map(|at| locations[at].path());
     renameat2(AT_FDCWD, &from, AT_FDCWD, &to, flags)
         .map_err(|errno| locations[0].explain(errno.into()))

@@ -119,7 +119,7 @@ fn in_view(view: &Location, command: &[OsString]) -> Result<(ExitStatus, bool)> 
 pub fn enter(EnterArgs { parent, view, mnt, command }: &EnterArgs) -> Result<ExitCode> {
     let directory = std::env::current_dir();
     bind(view, mnt).map_err(|error| {
-        let way = if view.parent().is_some_and(|hub| hub.ends_with(".txn")) {
+        let way = if view.starts_with(mnt.join(Path::new(".txn"))) {
             "`mkdir MNT/.txn/NAME`, write under that, and `echo > MNT/.txn/NAME/.commit`"
         } else {
             "`mkdir MNT/.snapshots/NAME` and read under that, as with .txn/ for writing"

@@ -57,7 +57,7 @@ impl Location {
             )?;
         if mount.is_dead() {
             bail!(
-                "the daemon behind {0} has died; run `atomicfs mount {1} {0}` to recover",
+                "the daemon behind {0} has died; run `atomicfs mount {1} {0}`, with the flags that it had, to recover",
                 mount.point.display(),
                 mount.source.display()
             );
@@ -77,6 +77,9 @@ impl Location {
                 names: [around.names, vec![name.into()]].concat(),
                 ..around
             }),
+            Err(_) if given.is_symlink() => {
+                bail!("{} is a symbolic link; give the path that it leads to", given.display())
+            }
             Err(_) => Self::of(given),
         }
     }

@@ -75,6 +75,9 @@ impl Command<'_> {
                 let pid = std::process::id();
                 row(out, &json!({ "pid": pid, "started": Stat::of(pid).map(|stat| stat.started) }))
             }
+            Action::List if self.path.last().is_some_and(|name| name == ".system") => {
+                Err(Error::Invalid("this holds plain files; use `ls` and `cat`"))
+            }
             Action::List => catalog.describe(caller, self.directory(Permission::List)?, out),
             Action::Create { uuid, schema, if_not_exists } => {
                 self.create(*uuid, schema.clone(), *if_not_exists, out)
@@ -166,6 +169,7 @@ impl Command<'_> {
             self.server.catalog.create(caller, directory, name, permissions, &options)
         }) {
             Err(Error::Exists) if if_not_exists => {}
+            Err(Error::NotFound) => return Err(Error::Invalid("its database does not exist")),
             other => _ = other?,
         }
         self.identify_path(out)
@@ -174,6 +178,11 @@ impl Command<'_> {
     fn undrop(&self, uuid: Option<Uuid>) -> Result<(), Error> {
         let (catalog, caller) = (&self.server.catalog, &self.requester.caller);
         let (database, table) = match view_of(self.path) {
+            ([], [hub, _]) if hub == ".dropped" => {
+                return Err(Error::Invalid(
+                    "give the path that it is to have, with --uuid to choose this entry",
+                ));
+            }
             ([], [database]) => (database, None),
             ([], [database, table]) => (database, Some(table.as_os_str())),
             _ => {
@@ -185,7 +194,10 @@ impl Command<'_> {
         // If the database has to come back too, the name that appears is in the root.
         let has_database = catalog.lookup(caller, Node::ROOT, database).is_ok();
         let path = if has_database { self.path } else { &self.path[..1] };
-        Command { path, ..*self }.change(|_, _| catalog.undrop(caller, database, table, uuid))
+        Command { path, ..*self }.change(|_, _| catalog.undrop(caller, database, table, uuid)).map_err(|error| match error {
+            Error::Exists => Error::Invalid("the name is taken; give a free one, with --uuid from `atomicfs ls MNT/.dropped`"),
+            other => other,
+        })
     }
 
     fn identify_path(&self, out: &mut dyn Write) -> Result<(), Error> {
@@ -207,7 +219,7 @@ impl Command<'_> {
             "pid": std::process::id(),
             "version": env!("CARGO_PKG_VERSION"),
             "passthrough": self.server.passthrough.load(Ordering::Relaxed),
-            "retain_seconds": settings.options.retain.as_secs_f64(),
+
         });
         if let (Value::Object(status), Value::Object(summary)) =
             (&mut status, json!(self.server.catalog.summary()?))

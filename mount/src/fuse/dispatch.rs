@@ -49,6 +49,15 @@ fn sized(reply: ReplyXattr, size: u32, value: Result<Vec<u8>, Errno>) {
     }
 }
 
+fn rename_mode(flags: RenameFlags) -> Result<RenameMode, Error> {
+    match flags {
+        RenameFlags::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
+        RenameFlags::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+        _ if flags.is_empty() => Ok(RenameMode::Replace),
+        _ => Err(Error::Invalid("RENAME_WHITEOUT is not supported")),
+    }
+}
+
 fn permissions(mode: u32) -> u16 {
     (mode & 0o7777) as u16
 }
@@ -285,24 +294,23 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         self.serve(request, "rename", parent, |server, call| {
-            let replaced = server.attempt(call, Some(name), |from| {
-                let mode = match flags {
-                    RenameFlags::RENAME_NOREPLACE => RenameMode::NoReplace,
-                    RenameFlags::RENAME_EXCHANGE => RenameMode::Exchange,
-                    _ if flags.is_empty() => RenameMode::Replace,
-                    _ => return Err(Error::Invalid("RENAME_WHITEOUT is not supported")),
-                };
-                server.catalog.rename(
-                    &server.caller(call),
-                    (from, name),
-                    (server.node(to.0)?, to_name),
-                    mode,
-                )
+            let (name, to_name) = (name.to_owned(), to_name.to_owned());
+            server.run(self.may_be_slow(call), move |server| {
+                let replaced = server.attempt(call, Some(&name), |from| {
+                    let to = (server.node(to.0)?, to_name.as_os_str());
+                    server.catalog.rename(
+                        &server.caller(call),
+                        (from, &name),
+                        to,
+                        rename_mode(flags)?,
+                    )
+                });
+                done(
+                    reply,
+                    replaced
+                        .map(|node| node.map_or((), |node| server.nodes.lock().note_removed(node))),
+                );
             });
-            done(
-                reply,
-                replaced.map(|node| node.map_or((), |node| server.nodes.lock().note_removed(node))),
-            );
         });
     }
 
@@ -400,7 +408,7 @@ impl Filesystem for Adapter {
             let len = data.len() as u64;
             if system::owns_handle(file.0) {
                 return server.write_system(call, file.0, data, move |result| {
-                    written(reply, result.map(|()| len))
+                    written(reply, result.map(|()| len));
                 });
             }
             let write = move |server: &Server, data: &[u8]| {

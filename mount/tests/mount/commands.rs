@@ -57,6 +57,9 @@ fn commands_find_the_mount_from_any_path(mode: Mode) {
     mount.refused(&["rename", "db/v", "../outside"], "is not in an atomicfs mount");
     mount.refused(&["rename", "db/v", "./top"], "would turn a table into a database");
     mount.refused(&["create", "db/v/dir"], "only a database or a table");
+    mount.refused(&["drop", "../link"], "is a symbolic link");
+    mount.refused(&["exchange", "db", "db/v"], "one is inside the other");
+    mount.refused(&["create", "none/t"], "its database does not exist");
     mount.refused(&["drop", "."], "not the mount point");
     mount.refused(&["detach", "db"], "only a table");
     assert_eq!(mount.try_run(&["create"]).status.code(), Some(2));

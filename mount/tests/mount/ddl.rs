@@ -150,7 +150,7 @@ fn nothing_changes_level(mode: Mode) {
         assert_errno(std::os::unix::fs::symlink("x", mount.path(path)), EPERM);
         assert_errno(fs::hard_link(mount.path("db/t/part"), mount.path(path)), EPERM);
     }
-    for reserved in [".snapshots", ".txn", ".dropped", ".unfinished", ".system"] {
+    for reserved in [".snapshots", ".txn", ".dropped", ".unfinished", ".system", ".commit"] {
         assert!(fs::create_dir(mount.path(reserved)).is_err(), "{reserved}");
         assert_errno(mount.rename("db2", reserved, PLAIN), EPERM);
         assert!(fs::remove_dir(mount.path(reserved)).is_err(), "{reserved}");

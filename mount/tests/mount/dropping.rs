@@ -3,22 +3,29 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 
 use libc::{ENOENT, ENOTEMPTY, EPERM, EROFS};
 use nix::sys::signal::Signal;
 
-use crate::support::{Background, Mode, Mount, NOTHING, assert_errno, contents, names, wait_until};
+use crate::support::{
+    Background, Mode, Mount, NOTHING, assert_errno, contents, names, rows, shell, success,
+    wait_until,
+};
 
 in_both_modes!(
     rmdir_drops_whatever_a_table_holds_and_mv_brings_it_back,
     a_table_comes_back_while_its_old_directory_is_in_use,
     rm_rf_of_a_table_or_a_database_can_be_undone,
+    rm_rf_of_many_parts_can_be_undone,
     undrop_takes_the_latest_of_a_name_or_a_uuid,
     pruning_is_not_dropping,
     strict_rmdir_refuses_every_caller,
     large_drops_need_force,
     a_purge_expires_history_and_waits_for_handles_and_pins,
     the_delay_survives_a_restart,
+    a_forgotten_flag_does_not_shorten_history,
+    undrop_keeps_a_table_detached_and_says_when_it_is_empty,
     a_dead_version_goes_after_its_last_handle,
     nothing_new_can_be_made_in_a_dropped_table,
     unexplained_files_are_reported_and_kept,
@@ -89,6 +96,25 @@ fn rm_rf_of_a_table_or_a_database_can_be_undone(mode: Mode) {
     mount.run(&["undrop", "db"]);
     assert_eq!(mount.list("db"), ["t", "u"]);
     assert_eq!((mount.sh(DESCRIBE), mount.read("db/u/part")), (before, "u\n".to_owned()));
+}
+
+fn rm_rf_of_many_parts_can_be_undone(mode: Mode) {
+    let mount = Mount::new(mode, &[]);
+    mount.sh(FILL);
+    mount.sh("cd db/t; for n in $(seq 400); do echo $n > $n; echo $n > k=1/$n; done");
+    let before = mount.sh(DESCRIBE);
+    for (removal, undrop) in
+        [("rm -rf db/t", "mv .dropped/db.t.* db/t"), ("rm -rf db", "atomicfs undrop db")]
+    {
+        mount.sh(removal);
+        let dropped = mount.ts();
+        mount.sh(undrop);
+        assert_eq!((mount.sh(DESCRIBE), mount.ts()), (before.clone(), dropped + 2), "{undrop}");
+    }
+    mount.remount(false);
+    assert_eq!((mount.sh(DESCRIBE), mount.status()["errors"].as_u64()), (before, Some(0)));
+    mount.run(&["drop", "db", "--sync"]);
+    assert_eq!(mount.stored_sizes(), [0; 0]);
 }
 
 fn undrop_takes_the_latest_of_a_name_or_a_uuid(mode: Mode) {
@@ -197,6 +223,39 @@ fn the_delay_survives_a_restart(mode: Mode) {
     }
     wait_until("the store directory is gone", || !store.exists());
     assert!(before.elapsed().as_secs() >= 4);
+}
+
+fn a_forgotten_flag_does_not_shorten_history(mode: Mode) {
+    let mount = Mount::prepare(mode, &[]);
+    let retain_with = |flags: &str| {
+        let script = format!(
+            "atomicfs mount data mnt {flags}; atomicfs status mnt --json; atomicfs umount mnt"
+        );
+        let output = shell(&script).current_dir(mount.directory.path()).output().unwrap();
+        rows(&success(&output))[0]["retain_seconds"]
+            .as_f64()
+            .map(Duration::from_secs_f64)
+            .unwrap()
+            .as_secs()
+    };
+    assert_eq!(
+        ["", "--retain 1h", "", "", "--retain 1s", ""].map(retain_with),
+        [480, 3600, 3600, 3600, 1, 480]
+    );
+}
+
+fn undrop_keeps_a_table_detached_and_says_when_it_is_empty(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    mount.sh(
+        "mkdir db/u; echo rows > db/u/part; atomicfs detach db/t; rmdir db; atomicfs undrop db",
+    );
+    assert_eq!(mount.list("db"), ["u"]);
+    mount.run(&["attach", "db/t"]);
+    assert!(
+        mount
+            .sh("rm db/u/*; rmdir db/u; atomicfs undrop db/u 2>&1")
+            .contains("db/u is back, but empty")
+    );
 }
 
 fn a_dead_version_goes_after_its_last_handle(mode: Mode) {

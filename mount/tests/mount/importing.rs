@@ -110,9 +110,9 @@ fn an_interruption_loses_nothing(mode: Mode) {
         let mut import = start();
         wait_until("it is under way", || is_taken("0100"));
         if kills_daemon {
-            mount.remount(false)
+            mount.remount(false);
         } else {
-            import.kill().unwrap()
+            import.kill().unwrap();
         }
         assert!(!import.wait().unwrap().success());
         wait_until("it has been rolled back", || mount.stored_sizes().is_empty());

@@ -13,7 +13,8 @@ if engine == "duckdb":
     import duckdb
 
     target = table.replace("'", "''")
-    duckdb.sql(f"COPY ({rows} range(1000) AS t(id)) TO '{target}' (FORMAT parquet, PARTITION_BY k, OVERWRITE)")
+    options = "FORMAT parquet, PARTITION_BY k, OVERWRITE"
+    duckdb.sql(f"COPY ({rows} range(1000) AS t(id)) TO '{target}' ({options})")
 else:
     from pyspark.sql import SparkSession
 

@@ -1,4 +1,4 @@
-"""Queries the newest snapshot of db/t until standard input ends, and prints each distinct answer."""
+"""Queries db/t in the newest snapshot until standard input ends, and prints each new answer."""
 
 import json
 import os
