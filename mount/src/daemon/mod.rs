@@ -160,7 +160,7 @@ fn serve_until_the_end(
         event = next;
     }
     // A mount that is still there had its connection cut, perhaps in the middle of a write.
-    let was_cut = is_mounted() && mount.is_dead();
+    let was_cut = matches!(event, Event::SessionEnded(Err(_))) || (is_mounted() && mount.is_dead());
     server.finish(!was_cut);
     server.catalog.sync()?;
     drop(server);

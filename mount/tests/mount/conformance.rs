@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::support::{Mode, Mount, require_root, require_tool, success};
+use crate::support::{Mode, Mount, on_one_core, require_root, require_tool, success};
 
 in_both_modes!(
     pjdfstest_passes_but_for_the_stated_differences,
@@ -36,6 +36,7 @@ fn pjdfstest_passes_but_for_the_stated_differences(mode: Mode) {
 }
 
 fn fsx_finds_nothing_in_100_000_operations(mode: Mode) {
+    let _core = on_one_core();
     let mount = Mount::with_table(mode, &["--retain", "0s"]);
     let Some(mut fsx) = tool("fsx") else { return };
     fsx.args(["-N", "100000", "-S", "20261220", "-f", &beside("fsx.toml"), "-P"])

@@ -16,7 +16,7 @@ use driver::{History, Subject};
 use nix::fcntl::RenameFlags;
 use reference::{Contents, Data, Item, Op, Path, Where};
 
-use crate::support::{Mode, Mount, wait_until};
+use crate::support::{Mode, Mount, on_one_core, wait_until};
 
 in_both_modes!(every_commit_agrees_with_the_model, pins_outlast_reclaiming_and_nothing_else_does);
 
@@ -151,12 +151,14 @@ fn seeds(mode: Mode) -> impl Iterator<Item = u64> {
 }
 
 fn every_commit_agrees_with_the_model(mode: Mode) {
+    let _core = on_one_core();
     for seed in seeds(mode) {
         driver::run(&mut Mounted::new(mode, "1h"), seed, 600, History::Kept);
     }
 }
 
 fn pins_outlast_reclaiming_and_nothing_else_does(mode: Mode) {
+    let _core = on_one_core();
     for seed in seeds(mode) {
         let mut subject = Mounted::new(mode, "0s");
         driver::run(&mut subject, seed, 600, History::Pinned);

@@ -16,7 +16,7 @@ use nix::unistd::Pid;
 use parking_lot::{ReentrantMutex, ReentrantMutexGuard};
 use serde_json::Value;
 
-pub use processes::{Background, helper};
+pub use processes::{Background, helper, on_one_core};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_atomicfs");
 const TIME_LIMIT: Duration = Duration::from_secs(240);

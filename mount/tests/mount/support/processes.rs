@@ -4,6 +4,9 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::unistd::Pid;
+
 /// A script in `helpers/`.
 pub fn helper(name: &str) -> Command {
     let mut command = Command::new("python3");
@@ -52,5 +55,22 @@ impl Drop for Background {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+    }
+}
+
+/// Keeps this thread, and all that it starts, on one core until it is dropped. A long run of
+/// round trips is several times quicker that way on a virtual machine whose host is busy.
+pub struct OneCore(CpuSet);
+
+pub fn on_one_core() -> OneCore {
+    let (before, mut one) = (sched_getaffinity(Pid::from_raw(0)).unwrap(), CpuSet::new());
+    one.set(sched_getcpu().unwrap()).unwrap();
+    sched_setaffinity(Pid::from_raw(0), &one).unwrap();
+    OneCore(before)
+}
+
+impl Drop for OneCore {
+    fn drop(&mut self) {
+        sched_setaffinity(Pid::from_raw(0), &self.0).unwrap();
     }
 }
