@@ -87,7 +87,7 @@ pub enum Error {
     #[error("{0}")]
     Definition(&'static str),
 
-    #[error("conflict: another commit changed {0} first")]
+    #[error("conflict: {0}")]
     Conflict(String),
     #[error("files are still being written: {0}")]
     DraftsOpen(String),
@@ -97,6 +97,10 @@ pub enum Error {
     AbsentThen(u64),
     #[error("permission denied")]
     Denied,
+    #[error("permission denied: it was allowed then, but the live tree no longer allows it")]
+    Revoked,
+    #[error("permission denied for {0:?}")]
+    DeniedAt(PathBuf),
 
     #[error("{} is in use by another atomicfs daemon", .0.display())]
     Locked(PathBuf),
@@ -109,8 +113,28 @@ pub enum Error {
     NewerFormat { path: PathBuf, found: u32, supported: u32 },
     #[error("stored data is damaged: {0}")]
     Damaged(String),
-    #[error("the disk that holds the data directory is full")]
+    #[error(
+        "the index is damaged: {0}; with nothing mounted, `atomicfs fsck --repair` on the data \
+         directory rebuilds it"
+    )]
+    IndexDamaged(String),
+    #[error(
+        "a sync failed ({0}), so the latest commits may not be on disk, and nothing can be changed \
+         until the next mount"
+    )]
+    SyncFailed(String),
+    #[error(
+        "the disk that holds the data directory is full; `atomicfs status` says what holds the space"
+    )]
     DiskFull,
+    #[error(
+        "a write to it failed, or the disk was full when it was closed, so it may be cut short"
+    )]
+    CutShort,
+    #[error("one user can have at most {limit} {what}")]
+    TooMany { what: &'static str, limit: u32 },
+    #[error("directories can nest at most {limit} deep in a table")]
+    TooDeep { limit: usize },
     #[error("the index failed: {0}")]
     Index(String),
     #[error("{}: {source}", path.display())]
@@ -145,7 +169,7 @@ impl Error {
             | Self::NotADataDirectory { .. }
             | Self::NewerFormat { .. } => libc::EINVAL,
             Self::Stale => libc::ESTALE,
-            Self::NameTooLong { .. } => libc::ENAMETOOLONG,
+            Self::NameTooLong { .. } | Self::TooDeep { .. } => libc::ENAMETOOLONG,
             Self::TooManyLinks { .. } => libc::EMLINK,
             Self::AttributesTooLarge { .. } => libc::E2BIG,
             Self::ReservedName
@@ -158,9 +182,12 @@ impl Error {
                 libc::EBUSY
             }
             Self::Conflict(_) => libc::ECANCELED,
-            Self::Denied => libc::EACCES,
-            Self::DiskFull => libc::ENOSPC,
-            Self::Damaged(_) | Self::Index(_) => libc::EIO,
+            Self::Denied | Self::DeniedAt(_) | Self::Revoked => libc::EACCES,
+            Self::DiskFull | Self::CutShort => libc::ENOSPC,
+            Self::TooMany { .. } => libc::EDQUOT,
+            Self::Damaged(_) | Self::IndexDamaged(_) | Self::SyncFailed(_) | Self::Index(_) => {
+                libc::EIO
+            }
             Self::Path { source, .. } | Self::Io(source) => match source.raw_os_error() {
                 // Other errnos of the backing filesystem would be taken for facts about the
                 // caller's own path.
@@ -178,6 +205,10 @@ impl Error {
                 _ => libc::EIO,
             },
         }
+    }
+
+    pub(crate) fn is_for_space(&self) -> bool {
+        matches!(self.errno(), libc::ENOSPC | libc::EDQUOT)
     }
 
     /// Whether any filesystem would answer the same, so that the errno needs no explanation.

@@ -32,10 +32,20 @@
 //!
 //! The engine leaves permission bits to whoever serves it to users, except in the calls that go
 //! through a whole tree: [`Catalog::clone_tree`], [`Catalog::restore`], [`Catalog::diff`] and
-//! [`Catalog::log`].
+//! [`Catalog::log`]. In snapshots and transactions, that server must also ask
+//! [`Catalog::require_access`].
 
+mod backup;
 mod catalog;
+mod check;
 mod error;
+#[cfg(feature = "faults")]
+#[doc(hidden)]
+pub mod faults;
+#[cfg(not(feature = "faults"))]
+mod faults;
+#[cfg(test)]
+mod fuzz;
 mod history;
 mod index;
 mod metadata;
@@ -50,6 +60,7 @@ mod tree;
 mod txn;
 
 pub use catalog::{Cache, Caller, Catalog, CreateOptions, DropOptions, Options, Permission};
+pub use check::{Scrub, fsck};
 pub use error::{Error, Result};
 pub use history::{Snapshot, check_snapshot_name, parse_duration};
 pub use parts::{Access, Allocation, Backing, Handle};

@@ -224,6 +224,30 @@ pub enum Command {
         command: Vec<OsString>,
     },
 
+    /// Free the space that history holds, without waiting for --retain. Named snapshots stay
+    #[command(after_help = "Example:\n  atomicfs expire ./mnt --before 1h")]
+    Expire {
+        /// The mount point, or any path in it
+        mnt: PathBuf,
+        /// The oldest commit to keep. What is only in earlier ones cannot come back
+        #[arg(long, value_name = "WHEN", long_help = WHEN)]
+        before: OsString,
+    },
+    /// Read every stored byte back from the disk, and name the parts that are damaged
+    #[command(after_help = "Example:\n  atomicfs scrub ./mnt")]
+    Scrub {
+        /// The mount point, or any path in it
+        mnt: PathBuf,
+    },
+    /// Check a data directory that is not mounted: its index, its stored bytes and its metadata
+    #[command(after_help = "Example:\n  atomicfs fsck ./data --repair")]
+    Fsck {
+        /// The data directory
+        data: PathBuf,
+        /// Rebuild a lost or damaged index, and move what is in the way to DATA/aside. Deletes nothing
+        #[arg(long)]
+        repair: bool,
+    },
     /// The half of `run` and `at` that becomes the command
     #[command(hide = true)]
     Enter(EnterArgs),
@@ -258,6 +282,10 @@ pub struct MountArgs {
     #[arg(long, value_name = "DURATION", default_value = "1h", allow_hyphen_values = true)]
     #[arg(value_parser = parse_timeout)]
     pub txn_timeout: Duration,
+    /// A commit survives a power cut once it is this old; with `always`, before anyone sees it
+    #[arg(long, value_name = "DURATION|always", default_value = "1s", allow_hyphen_values = true)]
+    #[arg(value_parser = parse_sync)]
+    pub sync: Duration,
     /// Let other users in, subject to each file's permissions
     #[arg(long)]
     pub allow_other: bool,
@@ -278,6 +306,12 @@ pub struct MountArgs {
 fn parse_timeout(text: &str) -> Result<Duration, String> {
     let timeout = atomicfs_engine::parse_duration(text).map_err(|error| error.to_string())?;
     if timeout.is_zero() { Err("a transaction needs some time".to_owned()) } else { Ok(timeout) }
+}
+
+fn parse_sync(text: &str) -> Result<Duration, &'static str> {
+    let within =
+        if text == "always" { Ok(Duration::ZERO) } else { atomicfs_engine::parse_duration(text) };
+    within.map_err(|_| "expected `always`, or a duration such as 200ms, 1s or 5m")
 }
 
 fn parse_size(text: &str) -> Result<u64, &'static str> {

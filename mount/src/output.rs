@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Map, Value};
 use unicode_width::UnicodeWidthStr;
 
@@ -22,6 +23,13 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// It shows only on a terminal.
+pub fn bytes_bar(total: u64) -> anyhow::Result<ProgressBar> {
+    let style =
+        ProgressStyle::with_template("{wide_bar} {binary_bytes}/{binary_total_bytes}, {eta} left")?;
+    Ok(ProgressBar::new(total).with_style(style).with_finish(ProgressFinish::AndClear))
+}
+
 pub fn duration(seconds: f64) -> String {
     jiff::SignedDuration::try_from_secs_f64(seconds)
         .map_or_else(|_| format!("{seconds}s"), |span| format!("{span:#}"))
@@ -37,7 +45,7 @@ fn cell(field: &str, value: &Value) -> String {
         (_, Value::Number(seconds)) if field.ends_with("_seconds") => {
             duration(seconds.as_f64().unwrap_or(0.0))
         }
-        ("time" | "since" | "modified", Value::String(time)) => {
+        ("time" | "since" | "modified" | "expires" | "used", Value::String(time)) => {
             match time.parse::<jiff::Timestamp>() {
                 Ok(time) => time
                     .to_zoned_datetime(jiff::tz::TimeZone::system())
@@ -47,6 +55,9 @@ fn cell(field: &str, value: &Value) -> String {
             }
         }
         (_, Value::String(text)) => printable(text),
+        (_, Value::Array(items)) => {
+            Vec::from_iter(items.iter().map(|item| cell("", item))).join(", ")
+        }
         (_, other) => printable(&other.to_string()),
     }
 }

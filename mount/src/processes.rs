@@ -68,6 +68,17 @@ pub fn groups(thread: u32) -> Vec<u32> {
     groups.split_ascii_whitespace().filter_map(|group| group.parse().ok()).collect()
 }
 
+/// Whether the thread has a capability that lets it read any file, as backup tools are given.
+pub fn may_read_everything(thread: u32) -> bool {
+    const DAC_OVERRIDE_OR_READ_SEARCH: u64 = 0b110;
+    // Anyone can have every capability in a namespace of their own.
+    let namespace = |process: &str| fs::read_link(format!("/proc/{process}/ns/user")).ok();
+    let capabilities =
+        status_field(thread, "CapEff:").and_then(|bits| u64::from_str_radix(&bits, 16).ok());
+    capabilities.is_some_and(|bits| bits & DAC_OVERRIDE_OR_READ_SEARCH != 0)
+        && namespace(&thread.to_string()).is_some_and(|theirs| Some(theirs) == namespace("self"))
+}
+
 /// The umask that the thread's new directories would get.
 pub fn umask(thread: u32) -> u16 {
     status_field(thread, "Umask:")

@@ -5,9 +5,12 @@ use std::mem::take;
 
 use uuid::Uuid;
 
-use super::State;
+use std::borrow::Cow;
+
+use super::{MAX_UNSYNCED_COMMITS, State};
+use crate::backup::Step;
 use crate::error::{Error, Result};
-use crate::index::{Commit, Index};
+use crate::index::{Commit, Growth, Index};
 use crate::metadata::{self, Mirror};
 use crate::model::{
     Action, Author, Change, ChangeSet, Dropped, Id, Link, Record, Row, Subject, Time, Ts, Xattrs,
@@ -43,8 +46,10 @@ pub(crate) struct Edit {
     records: BTreeMap<Id, (Option<Ts>, Option<Record>)>,
     subdirectories: BTreeMap<Id, i32>,
     links: BTreeMap<Id, i32>,
-    /// The draft whose saved row goes with this commit.
-    pub ends_draft: Option<Id>,
+    /// The draft that ends with this commit, and whether it had been synced.
+    pub ends_draft: Option<(Id, bool)>,
+    /// The new bytes that it commits.
+    pub growth: Option<Growth>,
 }
 
 impl Edit {
@@ -118,23 +123,39 @@ impl State {
             subdirectories: BTreeMap::new(),
             links: BTreeMap::new(),
             ends_draft: None,
+            growth: None,
         }
     }
 
     /// Commits the edit, or stages it if it is part of a transaction.
     pub fn commit(&mut self, author: Author, mut edit: Edit) -> Result<()> {
-        let (branch, ends_draft) = (edit.branch, edit.ends_draft);
+        let (branch, ends_draft, growth) = (edit.branch, edit.ends_draft, edit.growth);
+        match edit.action {
+            // A draft's bytes are there already, and its writer cannot be told.
+            _ if ends_draft.is_some() => {}
+            Action::Drop => {}
+            Action::Create | Action::Link => self.require_room()?,
+            _ => self.require_reserve()?,
+        }
         let changes = self.changes(&mut edit)?;
+        if growth.is_some_and(|growth| growth.checksums.is_none()) {
+            self.env.checksum.ring();
+        }
         if !branch.is_live() {
-            return self.stage(branch, &changes);
+            return self.stage(branch, &changes, growth.as_ref());
         }
         let objects: Vec<Id> = changes.iter().filter_map(Change::object).collect();
         let writes = self.writes_if_watched(&changes)?;
         let (action, subject) = (edit.action, edit.subject);
         let set =
             ChangeSet { id: self.new_id()?, time: edit.now, author, action, subject, changes };
-        self.publish(set, &objects, &writes, |index| {
-            ends_draft.map_or(Ok(()), |version| index.forget_draft(version))
+        self.publish(set, &objects, &writes, |index, ts| {
+            growth.map_or(Ok(()), |growth| index.grow(&growth, ts))?;
+            let Some((version, was_synced)) = ends_draft else { return Ok(()) };
+            if was_synced {
+                index.keep_draft(version, ts)?;
+            }
+            index.forget_draft(version)
         })
     }
 
@@ -148,20 +169,28 @@ impl State {
         mut set: ChangeSet,
         objects: &[Id],
         writes: &Writes,
-        also: impl FnOnce(&Index) -> Result<()>,
+        also: impl Fn(&Index, Ts) -> Result<()>,
     ) -> Result<()> {
+        self.env.durability.require_sound()?;
         // Commit times always rise, even if the clock is set back.
         set.time = set.time.max(Time(self.head.time.0 + 1));
         let before = self.mirrors(objects)?;
         let ts = self.head.ts.next();
+        if ts.0.is_multiple_of(MAX_UNSYNCED_COMMITS)
+            && self.durable.0 + MAX_UNSYNCED_COMMITS <= ts.0
+        {
+            self.env.durability.sync_index()?;
+        }
         let merging = self.transactions.merging();
         let disturbs = self.write(|index| {
             index.apply(ts, &set)?;
-            also(index)?;
+            also(index, ts)?;
             merging.map_or(Ok(false), |merged| index.keep_up(merged, &set.changes))
         })?;
         self.transactions.note_commit(ts, writes, disturbs);
         self.head = Commit { ts, time: set.time };
+        self.env.sync_within(self.now(), self.env.options.sync_within);
+        self.record_step(&Step::Commit { ts, set: Cow::Borrowed(&set), merging });
         if let Err(error) = self.update_mirrors(objects, before) {
             tracing::warn!(%error, "metadata/ is behind the index, and will be mended");
             self.mirror_is_behind = true;

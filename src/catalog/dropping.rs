@@ -10,6 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use uuid::Uuid;
 
 use super::{Caller, Catalog, Edit, Named, State};
+use crate::backup::Step;
 use crate::error::{Error, Result};
 use crate::index::{At, DroppedRow};
 use crate::metadata::names::dropped_name;
@@ -26,6 +27,8 @@ pub struct DropOptions {
     /// Purge at once, so that it cannot come back.
     pub purge: bool,
 }
+
+const NOT_THE_OWNER: Error = Error::NotPermitted("only its owner can purge it");
 
 /// A table or database that is about to be dropped.
 pub(crate) struct Doomed {
@@ -47,7 +50,7 @@ impl Catalog {
         if directory.0 == Target::Hub(Hub::Dropped) {
             let mut state = self.lock();
             let row = state.dropped_named(caller, name.as_bytes())?;
-            state.purge(&row, options.force)?;
+            state.purge(caller, &row, options.force)?;
             return Ok(vec![row.dropped.uuid]);
         }
         if directory.0 == Target::Hub(Hub::Snapshots) {
@@ -95,6 +98,9 @@ impl Catalog {
             let place = state.place(directory)?;
             let doomed = state.doomed(&place, name.as_bytes())?;
             let (branch, id) = (place.branch, doomed.id);
+            if options.purge && !state.acts_for(caller, doomed.row.value.uid) {
+                return Err(NOT_THE_OWNER);
+            }
             if options.purge && !branch.is_live() {
                 return Err(Error::NotPermitted("a purge cannot be part of a transaction"));
             }
@@ -121,7 +127,9 @@ impl Catalog {
             state.note_removal(caller, &place, Some(head));
             for (id, _) in dropped.iter().filter(|_| options.purge) {
                 let row = state.index.dropped(*id)?.ok_or(Error::NotDropped)?;
-                state.purge(&row, options.force)?;
+                if state.acts_for(caller, row.dropped.owner_uid) {
+                    state.purge(caller, &row, options.force)?;
+                }
             }
             return Ok((
                 Node::directory(branch, id),
@@ -180,6 +188,12 @@ impl State {
     ) -> Result<Vec<(Id, Uuid)>> {
         let Doomed { link, id, row } = doomed;
         let uuid = row.value.object().ok_or(Error::NotFound)?.uuid;
+        // Leave to remove a name is not leave to delete what is under it.
+        if !self.acts_for(caller, row.value.uid) && self.require_empty(edit.branch, id).is_err() {
+            return Err(Error::NotPermitted(
+                "only its owner can drop a table or database that is not empty, and each table in it",
+            ));
+        }
         let mut all = vec![(id, uuid)];
         let (database, database_name, table_name) = if link.parent == Id::ROOT {
             self.tree(edit.branch).each_child(id, |table| {
@@ -232,14 +246,23 @@ impl State {
     }
 
     /// Ends the delay. The reclaimer expires the history that shows it, and then deletes it.
-    pub fn purge(&mut self, row: &DroppedRow, force: bool) -> Result<()> {
+    ///
+    /// That history is every user's, so the purge of an ordinary one leaves it to run out.
+    pub fn purge(&mut self, caller: &Caller, row: &DroppedRow, force: bool) -> Result<()> {
+        if !self.acts_for(caller, row.dropped.owner_uid) {
+            return Err(NOT_THE_OWNER);
+        }
         if row.dropped.held && !force {
             return Err(Error::NotPermitted(
                 "it was larger than --max-drop-bytes; use `atomicfs drop --force`",
             ));
         }
-        self.write(|index| index.mark_purged(row.id))?;
-        self.holds.cancel_leases(row.created..row.ts);
+        let with_history = self.acts_for(caller, 0);
+        self.write(|index| index.mark_purged(row.id, with_history))?;
+        self.record_step(&Step::Purge(row.id, with_history));
+        if with_history {
+            self.holds.cancel_leases(row.created..row.ts);
+        }
         self.env.reclaim.ring();
         Ok(())
     }

@@ -1,22 +1,25 @@
 //! The catalog: its shared state, its one commit path, and DDL.
 //!
-//! Lock order: the reclaimer or the merge of a large transaction, then [`State`], then one draft.
-//! Every other lock is a leaf. The state is never locked while bytes are copied, deleted or synced.
+//! Lock order: the reclaimer or the merge of a large transaction, then the one sync that is under
+//! way, then [`State`], then one draft. Every other lock is a leaf. The state is never locked while
+//! a part's bytes are copied, deleted or synced.
 
 mod alarm;
 mod caller;
 mod commit;
 mod ddl;
 mod dropping;
+mod opening;
 mod refill;
 mod removals;
+mod syncing;
 mod undrop;
+mod writing;
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use nix::fcntl::Flock;
@@ -30,20 +33,19 @@ pub use ddl::CreateOptions;
 pub(crate) use dropping::Doomed;
 pub use dropping::DropOptions;
 pub(crate) use removals::Removals;
+pub(crate) use syncing::MAX_UNSYNCED_COMMITS;
 
+use crate::backup::Journal;
 use crate::error::Result;
 use crate::history::Holds;
 use crate::index::{At, Commit, Index, Tree};
-use crate::model::{Clock, Id, Time};
+use crate::model::{Clock, Id, Time, Ts};
 use crate::parts::{Drafts, Handles};
 use crate::reclaim::Reclaimer;
 use crate::report::Refusals;
-use crate::store::{Durability, Store};
+use crate::store::{Durability, Reserve, Store};
 use crate::tree::Node;
 use crate::txn::{Branch, Transactions};
-use crate::{reclaim, recovery};
-
-const DEFAULT_RETAIN: Duration = Duration::from_secs(8 * 60);
 
 /// How a [`Catalog`] behaves.
 #[derive(Clone, Debug)]
@@ -61,6 +63,9 @@ pub struct Options {
     /// A transaction that was begun by making its directory is rolled back after this long
     /// without use.
     pub transaction_timeout: Duration,
+    /// A commit survives a power cut once it is this old, if the disk keeps up. No commit waits for
+    /// that; a caller that must calls [`Catalog::sync`].
+    pub sync_within: Duration,
 }
 
 impl Default for Options {
@@ -70,6 +75,7 @@ impl Default for Options {
             strict_rmdir: false,
             max_drop_bytes: None,
             transaction_timeout: Duration::from_secs(3600),
+            sync_within: Duration::from_secs(1),
         }
     }
 }
@@ -104,8 +110,14 @@ pub(crate) struct Env {
     pub clock: Clock,
     pub store: Store,
     pub durability: Durability,
+    pub reserve: Reserve,
     pub reclaim: Alarm,
+    pub checksum: Alarm,
+    pub backup: Alarm,
     checkpoint: Alarm,
+    sync: Alarm,
+    /// Held for the length of a sync: how many of [`State::writes`] the last one covered.
+    synced_writes: Mutex<u64>,
     pub cache: OnceLock<Box<dyn Cache>>,
     /// Held by the one large transaction that is being merged.
     pub merging: Mutex<()>,
@@ -118,7 +130,12 @@ pub(crate) struct Env {
 pub(crate) struct State {
     pub index: Index,
     pub head: Commit,
+    /// The newest commit that is known to be on disk.
+    pub durable: Ts,
     ids: std::ops::Range<u64>,
+    /// Counts the writes to the index that a sync has to cover.
+    writes: u64,
+    pub journal: Journal,
     pub drafts: Drafts,
     pub handles: Handles,
     pub holds: Holds,
@@ -128,75 +145,15 @@ pub(crate) struct State {
     /// A commit failed to update `metadata/`.
     pub mirror_is_behind: bool,
     rows_at_checkpoint: u64,
+    has_reported_failure: bool,
     // Last, so that the data directory stays locked until the index has been closed.
     pub env: Arc<Env>,
 }
 
 impl Catalog {
-    /// Opens the data directory at `path`, making it if it is absent or empty, and recovers from
-    /// whatever ended its last owner. A directory that it refuses is left untouched.
-    pub fn open(path: &Path, options: Options) -> Result<Self> {
-        let directory = recovery::claim(path)?;
-        let index = Index::open(&directory.path)?;
-        index.find_unfolded()?;
-        let head = index.newest_commit()?;
-        let retain = options.retain.unwrap_or(index.last_retain()?.max(DEFAULT_RETAIN));
-        index.set_last_retain(retain)?;
-        let env = Arc::new(Env {
-            options,
-            retain,
-            clock: Clock::default(),
-            store: Store::new(&directory.path)?,
-            durability: Durability::new(&directory.path, directory.was_closed)?,
-            reclaim: Alarm::default(),
-            checkpoint: Alarm::default(),
-            cache: OnceLock::new(),
-            merging: Mutex::new(()),
-            owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
-            _lock: directory.lock,
-        });
-        let mut state = State {
-            index,
-            head,
-            ids: 0..0,
-            drafts: Drafts::default(),
-            handles: Handles::default(),
-            holds: Holds::default(),
-            removals: Removals::default(),
-            refusals: Refusals::default(),
-            transactions: Transactions::default(),
-            mirror_is_behind: false,
-            rows_at_checkpoint: 0,
-            env: Arc::clone(&env),
-        };
-        state.recover()?;
-        let shared = Arc::new(Shared { state: Mutex::new(state), env });
-        let reclaimer = Arc::new(Mutex::new(Reclaimer::new(Arc::clone(&shared))));
-        let mut catalog = Self { shared, reclaimer, threads: Vec::new() };
-        let reclaimer = Arc::clone(&catalog.reclaimer);
-        catalog.spawn("reclaim", move |shared| reclaim::run(&shared.env, &reclaimer))?;
-        let connection = catalog.shared.connect()?;
-        catalog.spawn("checkpoint", move |shared| shared.run_checkpoints(&connection))?;
-        Ok(catalog)
-    }
-
-    fn spawn(&mut self, name: &str, work: impl FnOnce(&Shared) + Send + 'static) -> Result<()> {
-        let shared = Arc::clone(&self.shared);
-        let builder = thread::Builder::new().name(name.to_owned());
-        self.threads.push(builder.spawn(move || work(&shared))?);
-        Ok(())
-    }
-
     /// The `ts` of the newest commit.
     pub fn ts(&self) -> u64 {
         self.lock().head.ts.0
-    }
-
-    /// Returns when every commit so far would survive a power cut.
-    pub fn sync(&self) -> Result<()> {
-        // Taking the lock commits the drafts that were waiting for a mapping to go.
-        drop(self.lock());
-        self.shared.env.durability.sync()
     }
 
     /// Names whoever caches this catalog's entries. Only the first call has an effect.
@@ -206,19 +163,6 @@ impl Catalog {
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
         self.shared.lock()
-    }
-}
-
-impl Drop for Catalog {
-    fn drop(&mut self) {
-        self.shared.env.reclaim.stop();
-        self.shared.env.checkpoint.stop();
-        for thread in self.threads.drain(..) {
-            let _ = thread.join();
-        }
-        if let Err(error) = self.sync() {
-            tracing::error!(%error, "the last sync failed");
-        }
     }
 }
 
@@ -247,22 +191,10 @@ impl Shared {
         let index = self.connect()?;
         index.transaction(|| index.find_unfolded().and_then(|()| work(&index)))
     }
-
-    fn run_checkpoints(&self, connection: &Index) {
-        while self.env.checkpoint.wait(&self.env.clock, Time::EPOCH) {
-            // The log starts over only if a checkpoint catches up with it. Each round leaves less
-            // to copy, and the last one keeps writers out for that little.
-            let result = (0..3).try_for_each(|_| connection.checkpoint());
-            if let Err(error) = result.and_then(|()| self.step(|_| connection.checkpoint())) {
-                tracing::warn!(%error, "a checkpoint of the index failed");
-            }
-        }
-    }
 }
 
 impl State {
     const IDS_PER_LEASE: u64 = 1 << 24;
-    const ROWS_PER_CHECKPOINT: u64 = 20_000;
 
     pub fn live(&self) -> Tree<'_> {
         self.index.tree(At::Live)
@@ -288,22 +220,11 @@ impl State {
             if let Some(id) = self.ids.next() {
                 return Ok(Id(id));
             }
-            let first = self.index.lease_ids(Self::IDS_PER_LEASE)?.0;
+            let first = self.write(|index| index.lease_ids(Self::IDS_PER_LEASE))?.0;
             // A lease that a power cut forgot would hand out the names of existing blobs.
             self.env.durability.sync_index()?;
             self.ids = first..first + Self::IDS_PER_LEASE;
         }
-    }
-
-    /// Writes to the index: all of `work`, or none.
-    pub fn write<T>(&mut self, work: impl FnOnce(&Index) -> Result<T>) -> Result<T> {
-        let result = self.index.transaction(|| work(&self.index));
-        let rows = self.index.rows_written();
-        if rows - self.rows_at_checkpoint > Self::ROWS_PER_CHECKPOINT {
-            self.rows_at_checkpoint = rows;
-            self.env.checkpoint.ring();
-        }
-        result
     }
 
     /// Whether `caller` is `uid`, or someone who could read the data directory anyway.

@@ -9,6 +9,7 @@ use crate::catalog::{Caller, Permission};
 use crate::error::{Error, Result};
 use crate::index::{At, Index, Tree};
 use crate::model::{Id, Link, Record, Ts};
+use crate::tree::still_allows;
 
 pub(crate) struct Difference<'a> {
     pub change: &'static str,
@@ -33,13 +34,23 @@ fn below(path: &[u8], name: &[u8]) -> Vec<u8> {
     if path.is_empty() { name.to_vec() } else { [path, b"/", name].concat() }
 }
 
+fn may(
+    tree: Tree,
+    caller: Option<&Caller>,
+    id: Id,
+    record: &Record,
+    what: Permission,
+) -> Result<bool> {
+    caller.map_or(Ok(true), |it| {
+        Ok(it.may_use(record, what) && still_allows(tree.index(), it, id, Some(what))?)
+    })
+}
+
 /// What is at `names` in a view.
 pub(crate) fn follow(tree: Tree, names: &[&[u8]], caller: Option<&Caller>) -> Result<Found> {
     let mut found = (Id::ROOT, tree.require(Id::ROOT)?.value);
     for name in names {
-        if found.1.is_directory()
-            && caller.is_some_and(|caller| !caller.may_use(&found.1, Permission::Search))
-        {
+        if found.1.is_directory() && !may(tree, caller, found.0, &found.1, Permission::Search)? {
             return Err(Error::Denied);
         }
         let Some((id, row)) =
@@ -91,8 +102,8 @@ impl<'a> Diff<'a> {
         (self.emit)(Difference { change, path: path.to_vec(), from: None, record })
     }
 
-    fn may_list(&self, directory: &Record) -> bool {
-        self.caller.is_none_or(|caller| caller.may_use(directory, Permission::List))
+    fn may_list(&self, id: Id, directory: &Record) -> Result<bool> {
+        may(self.trees[0], self.caller, id, directory, Permission::List)
     }
 
     /// Compares what had a path with what has it, but not what they hold.
@@ -132,11 +143,11 @@ impl<'a> Diff<'a> {
         let mut pending = vec![(top.to_vec(), [old.cloned(), new.cloned()])];
         while let Some((path, pair)) = pending.pop() {
             self.compare(&path, pair[0].as_ref(), pair[1].as_ref())?;
-            if pair
-                .iter()
-                .flatten()
-                .any(|(_, record)| record.is_directory() && !self.may_list(record))
-            {
+            let mut is_closed = false;
+            for (id, record) in pair.iter().flatten().filter(|(_, record)| record.is_directory()) {
+                is_closed |= !self.may_list(*id, record)?;
+            }
+            if is_closed {
                 continue;
             }
             let directories = pair
@@ -179,12 +190,13 @@ impl<'a> Diff<'a> {
     ) -> Result<Option<Vec<u8>>> {
         let (mut names, mut current) = (vec![link.name.clone()], link.parent);
         loop {
-            let Some(directory) = tree
-                .record(current)?
-                .filter(|row| !row.value.is_detached() && self.may_list(&row.value))
+            let Some(directory) = tree.record(current)?.filter(|row| !row.value.is_detached())
             else {
                 return Ok(None);
             };
+            if !self.may_list(current, &directory.value)? {
+                return Ok(None);
+            }
             if current == top {
                 names.reverse();
                 return Ok(Some(below(top_path, &names.join(&b'/'))));

@@ -31,6 +31,8 @@ const TIME_TO_FOLLOW: Duration = Duration::from_secs(1);
 pub(crate) struct Holds {
     open: BTreeMap<Ts, u32>,
     leases: BTreeMap<Ts, Time>,
+    /// `retain` no longer keeps the commits before this one.
+    pub given_up: Option<Ts>,
 }
 
 impl Holds {
@@ -41,6 +43,11 @@ impl Holds {
     fn lease(&mut self, ts: Ts, until: Time) {
         let lease = self.leases.entry(ts).or_insert(until);
         *lease = until.max(*lease);
+    }
+
+    fn give_up(&mut self, before: Ts) {
+        self.given_up = self.given_up.max(Some(before));
+        self.cancel_leases(Ts::ZERO..before);
     }
 
     pub fn cancel_leases(&mut self, range: Range<Ts>) {
@@ -86,7 +93,8 @@ impl State {
     }
 
     fn is_purged(&self, ts: Ts) -> Result<bool> {
-        Ok(self.index.purged()?.iter().any(|row| (row.created..row.ts).contains(&ts)))
+        Ok(Some(ts) < self.holds.given_up
+            || self.index.purged()?.iter().any(|row| (row.created..row.ts).contains(&ts)))
     }
 
     /// Whether commit `ts` can be viewed, whatever the reclaimer has got round to.
@@ -134,6 +142,7 @@ impl State {
     /// The oldest commit that `retain` alone keeps.
     pub fn oldest_retained(&self) -> Result<Ts> {
         let since = self.now().minus(self.env.retain);
-        Ok(self.index.commit_by_time(since)?.map_or(Ts::ZERO, |commit| commit.ts))
+        let oldest = self.index.commit_by_time(since)?.map(|commit| commit.ts);
+        Ok(oldest.max(self.holds.given_up).unwrap_or(Ts::ZERO))
     }
 }

@@ -9,11 +9,14 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::when::When;
 use super::{check_snapshot_name, parse_duration};
+use crate::backup::Step;
 use crate::catalog::{Caller, Catalog, Shared, State};
 use crate::error::{Error, Result};
 use crate::index::Pin;
 use crate::model::{Id, Time, Ts};
 use crate::tree::{Entry, Node, Target, View};
+
+const MAX_PINS_PER_USER: u32 = 10_000;
 
 fn view_named(name: &[u8], ts: Ts, pinned: bool) -> View {
     View::Snapshot { ts, name: xxh3_64(name), pinned }
@@ -72,6 +75,18 @@ impl Catalog {
         Ok(Snapshot { shared: Arc::clone(&self.shared), ts })
     }
 
+    /// Gives up the history before a commit without waiting for `retain`, but for what is pinned
+    /// or in use.
+    pub fn expire(&self, caller: &Caller, before: &Snapshot) -> Result<()> {
+        let mut state = self.lock();
+        if !state.acts_for(caller, 0) {
+            return Err(Error::NotPermitted("only root and the daemon's user can expire history"));
+        }
+        state.holds.give_up(before.ts);
+        state.env.reclaim.ring();
+        Ok(())
+    }
+
     /// Keeps a commit under a name in `.snapshots`, for good or for `keep`, and returns once both
     /// are on disk.
     pub fn pin(
@@ -88,6 +103,10 @@ impl Catalog {
             if state.index.pin(name)?.is_some() {
                 return Err(Error::Exists);
             }
+            if state.index.pins_of(caller.uid)? >= MAX_PINS_PER_USER {
+                return Err(Error::TooMany { what: "named snapshots", limit: MAX_PINS_PER_USER });
+            }
+            state.require_reserve()?;
             let (time, ts) = (state.now(), snapshot.ts);
             let pin = Pin {
                 name: name.to_vec(),
@@ -97,6 +116,7 @@ impl Catalog {
                 expires: keep.map(|keep| time.plus(keep)),
             };
             state.write(|index| index.add_pin(&pin))?;
+            state.record_step(&Step::Pin(pin.clone()));
             pin.expires.inspect(|end| state.env.reclaim.set(*end));
             state.entry(root_of(view_named(name, ts, true)))?
         };
@@ -118,6 +138,7 @@ impl State {
             return Err(Error::NotPermitted("only the user who named a snapshot can remove it"));
         }
         self.write(|index| index.remove_pin(name))?;
+        self.record_step(&Step::Unpin(name.to_vec()));
         self.env.reclaim.ring();
         Ok(root_of(view_named(name, pin.ts, true)))
     }

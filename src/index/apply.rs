@@ -53,7 +53,7 @@ impl Index {
             Change::Staged(set) => self.begin_folding(*set, ts),
             Change::Blob { id, home } => self.add_blob(*id, *home),
             Change::Dropped { id, now: Some(dropped) } => self.add_dropped(*id, ts, time, dropped),
-            Change::Dropped { id, now: None } => self.remove_dropped(*id),
+            Change::Dropped { id, now: None } => self.remove_dropped(*id, ts),
         }
     }
 

@@ -1,22 +1,47 @@
-//! Where each blob is, and how many rows use it.
+//! Where each blob is, how many rows use it, and what its checksum is.
 
 use rusqlite::{Row, params};
 use uuid::Uuid;
 
-use super::Index;
+use super::{Index, unsigned};
 use crate::error::{Error, Result};
 use crate::model::{Extent, Id};
 
 pub(crate) struct BlobRow {
     pub id: Id,
     pub home: Uuid,
-    pub used: bool,
+    pub refs: u64,
     /// The file that last began to use it.
     pub user: Id,
+    /// The most of it that any row has used.
+    pub len: u64,
+    pub blocks: u64,
+    pub sum: Sum,
+}
+
+/// The checksum of a blob's first `len` bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Sum {
+    pub len: u64,
+    pub checksum: u64,
+}
+
+macro_rules! select_blobs {
+    ($rest:literal) => {
+        concat!("SELECT id, home, refs, user, len, blocks, summed, checksum FROM blobs ", $rest)
+    };
 }
 
 fn blob(row: &Row) -> Result<BlobRow> {
-    Ok(BlobRow { id: row.get(0)?, home: row.get(1)?, used: row.get(2)?, user: row.get(3)? })
+    Ok(BlobRow {
+        id: row.get(0)?,
+        home: row.get(1)?,
+        refs: unsigned(row, 2)?,
+        user: row.get(3)?,
+        len: unsigned(row, 4)?,
+        blocks: unsigned(row, 5)?,
+        sum: Sum { len: unsigned(row, 6)?, checksum: unsigned(row, 7)? },
+    })
 }
 
 impl Index {
@@ -26,7 +51,7 @@ impl Index {
     }
 
     pub fn blob(&self, id: Id) -> Result<Option<BlobRow>> {
-        self.first("SELECT id, home, refs > 0, user FROM blobs WHERE id = ?1", [id], blob)
+        self.first(select_blobs!("WHERE id = ?1"), [id], blob)
     }
 
     pub(super) fn use_blobs(&self, extents: &[Extent], user: Id) -> Result<()> {
@@ -49,11 +74,45 @@ impl Index {
     /// The queue of blobs that no row uses. Those that failed to go come last.
     pub fn unused_blobs(&self, skip: u32, limit: u32) -> Result<Vec<BlobRow>> {
         self.all(
-            "SELECT id, home, 0, user FROM blobs WHERE refs = 0
-             ORDER BY failures, id LIMIT ?2 OFFSET ?1",
+            select_blobs!("WHERE refs = 0 ORDER BY failures, id LIMIT ?2 OFFSET ?1"),
             [skip, limit],
             blob,
         )
+    }
+
+    /// The first blob after `after` that a row uses.
+    pub fn used_blob_after(&self, after: Id) -> Result<Option<BlobRow>> {
+        self.first(select_blobs!("WHERE id > ?1 AND refs > 0 ORDER BY id LIMIT 1"), [after], blob)
+    }
+
+    /// The first blob after `after` whose checksum does not cover all that is used of it.
+    pub fn unsummed_blob_after(&self, after: Id) -> Result<Option<BlobRow>> {
+        let sql = select_blobs!("WHERE summed < len AND id > ?1 AND refs > 0 ORDER BY id LIMIT 1");
+        self.first(sql, [after], blob)
+    }
+
+    pub fn unsummed_bytes(&self) -> Result<u64> {
+        self.count(
+            "SELECT coalesce(sum(len - summed), 0) FROM blobs WHERE summed < len AND refs > 0",
+        )
+    }
+
+    /// The bytes of all blobs that rows use, and the space that they take.
+    pub fn used_bytes(&self) -> Result<(u64, u64)> {
+        let sql = "SELECT coalesce(sum(len), 0), coalesce(sum(blocks), 0) * 512 FROM blobs WHERE refs > 0";
+        Ok(self
+            .first(sql, [], |row| Ok((unsigned(row, 0)?, unsigned(row, 1)?)))?
+            .unwrap_or_default())
+    }
+
+    pub fn set_blob_len(&self, id: Id, len: u64, blocks: u64) -> Result<()> {
+        let values = params![id, len.cast_signed(), blocks.cast_signed()];
+        self.run("UPDATE blobs SET len = ?2, blocks = ?3 WHERE id = ?1", values).map(drop)
+    }
+
+    pub fn set_sum(&self, id: Id, sum: Sum) -> Result<()> {
+        let values = params![id, sum.len.cast_signed(), sum.checksum.cast_signed()];
+        self.run("UPDATE blobs SET summed = ?2, checksum = ?3 WHERE id = ?1", values).map(drop)
     }
 
     pub fn unused_blob_count(&self) -> Result<u64> {

@@ -12,7 +12,7 @@ pub(crate) struct Commit {
     pub time: Time,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Pin {
     pub name: Vec<u8>,
     pub ts: Ts,
@@ -38,7 +38,7 @@ fn pin(row: &Row) -> Result<Pin> {
 impl Index {
     pub fn newest_commit(&self) -> Result<Commit> {
         self.first("SELECT ts, time FROM commits ORDER BY ts DESC LIMIT 1", [], commit)?
-            .ok_or_else(|| Error::Damaged("the index holds no commit".to_owned()))
+            .ok_or_else(|| Error::IndexDamaged("it holds no commit".to_owned()))
     }
 
     /// The oldest kept commit that is `ts` or later.
@@ -107,6 +107,7 @@ impl Index {
             "SELECT ts, time FROM commits WHERE ts >= ?1 AND ts < ?2
                  AND NOT EXISTS (SELECT 1 FROM pins WHERE pins.ts = commits.ts)
                  AND NOT EXISTS (SELECT 1 FROM dropped WHERE before_removal = commits.ts)
+                 AND NOT EXISTS (SELECT 1 FROM past_dropped WHERE before_removal = commits.ts)
              ORDER BY ts LIMIT ?3",
             params![from, to, limit],
             commit,
@@ -130,13 +131,24 @@ impl Index {
         self.all("SELECT name, ts, time, uid, expires FROM pins ORDER BY name", [], pin)
     }
 
+    pub fn pins_of(&self, uid: u32) -> Result<u32> {
+        self.value("SELECT count(*) FROM pins WHERE uid = ?1", [uid])
+    }
+
+    /// The first and the last kept commit in `created..deleted`.
+    pub fn kept_between(&self, created: Ts, deleted: Ts) -> Result<Option<(Ts, Ts)>> {
+        let sql = "SELECT ts FROM commits WHERE ts >= ?1 AND ts < ?2 ORDER BY ts DESC LIMIT 1";
+        let last = self.maybe(sql, [created, deleted])?;
+        Ok(self.commit_from(created)?.map(|first| first.ts).zip(last))
+    }
+
     pub fn is_pinned(&self, ts: Ts) -> Result<bool> {
         self.value("SELECT EXISTS (SELECT 1 FROM pins WHERE ts = ?1)", [ts])
     }
 
     pub fn add_pin(&self, pin: &Pin) -> Result<()> {
         let values = params![pin.name, pin.ts, pin.time, pin.uid, pin.expires];
-        self.run("INSERT INTO pins VALUES (?1, ?2, ?3, ?4, ?5)", values).map(drop)
+        self.run("INSERT OR REPLACE INTO pins VALUES (?1, ?2, ?3, ?4, ?5)", values).map(drop)
     }
 
     /// Removes the pins that have run out, and returns when the next one does.

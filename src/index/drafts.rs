@@ -4,12 +4,23 @@ use rusqlite::params;
 
 use super::{Index, decoded};
 use crate::error::Result;
-use crate::model::{Id, SavedDraft, Time, Unfinished, encode};
+use crate::model::{Id, SavedDraft, Time, Ts, Unfinished, encode};
 
 impl Index {
-    pub fn save_draft(&self, draft: &SavedDraft) -> Result<()> {
+    /// `head` is the newest commit, which the draft's names may depend on.
+    pub fn save_draft(&self, draft: &SavedDraft, head: Ts) -> Result<()> {
+        if draft.synced {
+            self.keep_draft(draft.version, head)?;
+        }
         let values = params![draft.version, encode(draft)?];
         self.run("INSERT OR REPLACE INTO drafts VALUES (?1, ?2)", values).map(drop)
+    }
+
+    /// Keeps a draft's row as it is now, to come back if commit `ts` is rolled back. Otherwise an
+    /// earlier commit that a power cut has torn would take a synced draft with it.
+    pub fn keep_draft(&self, version: Id, ts: Ts) -> Result<()> {
+        let sql = "INSERT INTO past_drafts SELECT NULL, ?2, id, body FROM drafts WHERE id = ?1";
+        self.run(sql, params![version, ts]).map(drop)
     }
 
     pub fn forget_draft(&self, version: Id) -> Result<()> {

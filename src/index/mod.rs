@@ -5,37 +5,48 @@
 
 mod apply;
 mod blobs;
+mod check;
 mod commits;
+mod counters;
 mod drafts;
 mod objects;
 mod staged;
 mod sweep;
 mod tree;
+mod unsynced;
+mod uses;
 
 use std::cell::Cell;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Read;
 use std::path::Path;
-use std::time::Duration;
 
+use rusqlite::backup::{Backup, StepResult};
 use rusqlite::config::DbConfig;
 use rusqlite::types::{Assign, FromSql, FromSqlResult, ValueRef};
 use rusqlite::{Connection, ErrorCode, OpenFlags, Params, Row, ToSql};
 use serde::de::DeserializeOwned;
 
-pub(crate) use blobs::BlobRow;
+pub(crate) use blobs::{BlobRow, Sum};
 pub(crate) use commits::{Commit, Pin};
+pub(crate) use counters::Counter;
 pub(crate) use objects::DroppedRow;
 pub(crate) use staged::Staged;
 pub(crate) use sweep::Sweep;
 pub(crate) use tree::{At, Child, Tree};
+pub(crate) use unsynced::Growth;
+pub(crate) use uses::{Use, User};
 
 use crate::error::{AtPath, Error, Result};
+use crate::faults;
 use crate::model::{self, ChangeSet, Id, Time, Ts};
+use crate::store::rename_durably;
 
 pub(crate) const FILE_NAME: &str = "index.db";
 /// A new index is built under this name, so that `index.db` is never half made.
 pub(crate) const NEW_FILE_NAME: &str = "index.db.new";
+pub(crate) const LOG_FILE_NAME: &str = "index.db-wal";
+
 /// The format of the data directory, stored as SQLite's `user_version`.
 pub(crate) const FORMAT_VERSION: u32 = 1;
 /// "atfs", stored as SQLite's `application_id`.
@@ -51,22 +62,56 @@ pub(crate) struct Index {
 impl Index {
     /// Makes the index of an empty catalog in `directory`, with `first` as commit 0.
     pub fn create(directory: &Path, first: &ChangeSet) -> Result<()> {
-        let path = directory.join(NEW_FILE_NAME);
-        File::create(&path).at(&path)?;
-        let index = Self::connect(&path)?;
+        Self::create_new(directory, first)?.install(directory)
+    }
+
+    /// Like [`Self::create`], but it stays under its temporary name.
+    pub fn create_new(directory: &Path, first: &ChangeSet) -> Result<Self> {
+        let index = Self::empty(&directory.join(NEW_FILE_NAME))?;
         // A commit rewrites a dozen pages, and small ones make that cheaper.
         index.connection.execute_batch(&format!(
-            "PRAGMA page_size = 2048; PRAGMA auto_vacuum = NONE; PRAGMA journal_mode = MEMORY;
-             PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"
+            "PRAGMA page_size = 2048;
+             PRAGMA auto_vacuum = NONE;
+             PRAGMA application_id = {APPLICATION_ID};
+             PRAGMA user_version = {FORMAT_VERSION};"
         ))?;
         index.transaction(|| {
             index.connection.execute_batch(include_str!("schema.sql"))?;
-            index.run("INSERT INTO counters VALUES ('next_id', ?1)", [Id::FIRST])?;
+            index.set_counter(Counter::NextId, Some(Id::FIRST.0))?;
             index.apply(Ts::ZERO, first)
         })?;
-        drop(index);
-        fs::rename(&path, directory.join(FILE_NAME)).at(&path)?;
-        File::open(directory).and_then(|directory| directory.sync_all()).at(directory)
+        Ok(index)
+    }
+
+    fn empty(path: &Path) -> Result<Self> {
+        File::create(path).at(path)?;
+        Self::open_scratch(path)
+    }
+
+    /// Opens a file that a crash may ruin, because nothing depends on it yet.
+    pub fn open_scratch(path: &Path) -> Result<Self> {
+        let index = Self::connect(path)?;
+        index.connection.execute_batch("PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY")?;
+        Ok(index)
+    }
+
+    /// Makes the index that was built under the temporary name the data directory's own.
+    pub fn install(self, directory: &Path) -> Result<()> {
+        drop(self);
+        rename_durably(&directory.join(NEW_FILE_NAME), &directory.join(FILE_NAME))
+    }
+
+    /// Copies the state that this connection sees to `path`, for as long as `go_on` agrees.
+    pub fn copy_to(&self, path: &Path, go_on: impl Fn() -> bool) -> Result<bool> {
+        const PAGES_PER_STEP: i32 = 2048;
+        let mut copy = Self::empty(path)?;
+        let backup = Backup::new(&self.connection, &mut copy.connection)?;
+        while backup.step(PAGES_PER_STEP)? != StepResult::Done {
+            if !go_on() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Refuses an index that is not ours or is too new, without changing a byte of it.
@@ -75,12 +120,17 @@ impl Index {
     /// connection is open.
     pub fn check_header(directory: &Path) -> Result<()> {
         let path = directory.join(FILE_NAME);
+        if !path.try_exists().at(&path)? {
+            return Err(Error::IndexDamaged(format!("{} is missing", path.display())));
+        }
         let mut header = Vec::new();
         File::open(&path).and_then(|file| file.take(72).read_to_end(&mut header)).at(&path)?;
         let field = |at: usize| Some(u32::from_be_bytes(header.get(at..at + 4)?.try_into().ok()?));
         if !header.starts_with(b"SQLite format 3\0") || field(68) != Some(APPLICATION_ID) {
-            let reason = format!("its {FILE_NAME} is damaged, or is another program's file");
-            return Err(Error::NotADataDirectory { path: directory.to_owned(), reason });
+            return Err(Error::IndexDamaged(format!(
+                "{} does not begin as an index does",
+                path.display()
+            )));
         }
         check_format(directory, field(60).unwrap_or(0))
     }
@@ -95,6 +145,16 @@ impl Index {
              PRAGMA journal_size_limit = 134217728;",
         )?;
         Ok(index)
+    }
+
+    /// Opens the index in a way that leaves its files as they are.
+    pub fn open_to_inspect(directory: &Path) -> Result<Self> {
+        let index = Self::connect(&directory.join(FILE_NAME))?;
+        if directory.join(LOG_FILE_NAME).exists() {
+            index.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        }
+        check_format(directory, index.value("PRAGMA user_version", [])?)?;
+        index.find_unfolded().map(|()| index)
     }
 
     fn connect(path: &Path) -> Result<Self> {
@@ -123,35 +183,18 @@ impl Index {
 
     /// Copies what it can from the write-ahead log into the main file, blocking nobody.
     pub fn checkpoint(&self) -> Result<()> {
+        faults::step("checkpoint")?;
         self.value::<i64>("PRAGMA wal_checkpoint(PASSIVE)", []).map(drop)
+    }
+
+    /// How long the main file is once the log has been copied into it.
+    pub fn size(&self) -> Result<u64> {
+        Ok(self.count("PRAGMA page_count")? * self.count("PRAGMA page_size")?)
     }
 
     /// How many rows this connection has written.
     pub fn rows_written(&self) -> u64 {
         self.connection.total_changes()
-    }
-
-    /// Takes `count` ids that nobody else will be given, and returns the first.
-    pub fn lease_ids(&self, count: u64) -> Result<Id> {
-        self.transaction(|| {
-            let first: Id = self.value("SELECT value FROM counters WHERE name = 'next_id'", [])?;
-            self.run(
-                "UPDATE counters SET value = ?1 WHERE name = 'next_id'",
-                [Id(first.0 + count)],
-            )?;
-            Ok(first)
-        })
-    }
-
-    pub fn last_retain(&self) -> Result<Duration> {
-        let secs =
-            self.maybe::<i64>("SELECT value FROM counters WHERE name = 'retain_secs'", [])?;
-        Ok(Duration::from_secs(secs.unwrap_or(0).cast_unsigned()))
-    }
-
-    pub fn set_last_retain(&self, retain: Duration) -> Result<()> {
-        let secs = i64::try_from(retain.as_secs()).unwrap_or(i64::MAX);
-        self.run("INSERT OR REPLACE INTO counters VALUES ('retain_secs', ?1)", [secs]).map(drop)
     }
 
     fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
@@ -197,7 +240,7 @@ impl Index {
     }
 
     fn value<T: FromSql>(&self, sql: &str, params: impl Params) -> Result<T> {
-        self.maybe(sql, params)?.ok_or_else(|| Error::Damaged(format!("no row for `{sql}`")))
+        self.maybe(sql, params)?.ok_or_else(|| Error::IndexDamaged(format!("no row for `{sql}`")))
     }
 
     fn count(&self, sql: &str) -> Result<u64> {
@@ -218,6 +261,11 @@ fn decoded<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T> {
     model::decode(row.get_ref(column)?.as_blob().unwrap_or_default())
 }
 
+/// A column that holds all 64 bits of a number.
+fn unsigned(row: &Row, column: usize) -> Result<u64> {
+    Ok(row.get::<_, i64>(column)?.cast_unsigned())
+}
+
 /// Which of a file's two rows in `records`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Key {
@@ -228,8 +276,8 @@ pub(crate) enum Key {
 impl ToSql for Key {
     fn to_sql(&self, to: Assign) -> rusqlite::Result<()> {
         let key = match *self {
-            Self::Record(id) => id.0 * 2,
-            Self::Xattrs(id) => id.0 * 2 + 1,
+            Self::Record(id) => id.0 << 1,
+            Self::Xattrs(id) => id.0 << 1 | 1,
         };
         key.cast_signed().to_sql(to)
     }
@@ -267,7 +315,7 @@ impl From<rusqlite::Error> for Error {
         match error.sqlite_error_code() {
             Some(ErrorCode::DiskFull) => Self::DiskFull,
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
-                Self::Damaged(format!("{FILE_NAME}: {error}"))
+                Self::IndexDamaged(error.to_string())
             }
             _ => Self::Index(error.to_string()),
         }

@@ -103,7 +103,7 @@ impl Index {
 
     /// Removes the last trace of a dropped table or database.
     pub fn forget_object(&self, id: Id) -> Result<()> {
-        self.remove_dropped(id)?;
+        self.run("DELETE FROM dropped WHERE id = ?1", [id])?;
         self.run("DELETE FROM objects WHERE id = ?1", [id]).map(drop)
     }
 
@@ -118,7 +118,12 @@ impl Index {
         Ok(())
     }
 
-    pub(super) fn remove_dropped(&self, id: Id) -> Result<()> {
+    pub(super) fn remove_dropped(&self, id: Id, ts: Ts) -> Result<()> {
+        self.run(
+            "INSERT INTO past_dropped
+             SELECT ?2, id, ts, time, held, before_removal, body FROM dropped WHERE id = ?1",
+            params![id, ts],
+        )?;
         self.run("DELETE FROM dropped WHERE id = ?1", [id]).map(drop)
     }
 
@@ -131,8 +136,9 @@ impl Index {
         self.all(select_dropped!("ORDER BY ts, id"), [], dropped)
     }
 
+    /// What was purged along with the history that shows it.
     pub fn purged(&self) -> Result<Vec<DroppedRow>> {
-        self.all(select_dropped!("WHERE purged"), [], dropped)
+        self.all(select_dropped!("WHERE purged AND purged = 2"), [], dropped)
     }
 
     /// What was purged, or dropped no later than `time` and is not held back.
@@ -150,9 +156,17 @@ impl Index {
         self.count("SELECT count(*) FROM dropped")
     }
 
-    pub fn mark_purged(&self, id: Id) -> Result<()> {
-        self.run("UPDATE dropped SET purged = 1, before_removal = NULL WHERE id = ?1", [id])?;
-        Ok(())
+    pub fn mark_purged(&self, id: Id, with_history: bool) -> Result<()> {
+        let sql =
+            "UPDATE dropped SET purged = max(purged, 1 + ?2), before_removal = NULL WHERE id = ?1";
+        self.run(sql, params![id, with_history]).map(drop)
+    }
+
+    /// Makes every table and database that has a live record the catalog's own.
+    pub fn commit_live_objects(&self) -> Result<()> {
+        let sql = "UPDATE objects SET created = 0, staged_by = NULL
+             WHERE staged_by IS NOT NULL AND id * 2 IN (SELECT key FROM records)";
+        self.run(sql, []).map(drop)
     }
 
     pub fn mark_reclaiming(&self, id: Id) -> Result<()> {

@@ -1,4 +1,4 @@
--- `next_id`: the first id that no daemon has leased. `retain_secs`: the last start's setting.
+-- `src/index/counters.rs` says what each counter is.
 CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
 
 -- A commit can be viewed for as long as its row is here. `until` is the time of the next
@@ -55,15 +55,33 @@ CREATE INDEX past_records_by_start ON past_records (created);
 CREATE INDEX past_records_by_end ON past_records (deleted);
 
 -- A blob has a row from before its file is made until after it is deleted. `refs` counts the
--- records and unfinished files that use it, and `user` is the file that last began to.
+-- records and unfinished files that use it, and `user` is the file that last began to. `len` is
+-- the most of it that any has used, and `checksum` is that of its first `summed` bytes.
 CREATE TABLE blobs (
     id INTEGER PRIMARY KEY,
     home BLOB NOT NULL,
     refs INTEGER NOT NULL DEFAULT 0,
     user INTEGER NOT NULL DEFAULT 0,
-    failures INTEGER NOT NULL DEFAULT 0
+    failures INTEGER NOT NULL DEFAULT 0,
+    len INTEGER NOT NULL DEFAULT 0,
+    blocks INTEGER NOT NULL DEFAULT 0,
+    summed INTEGER NOT NULL DEFAULT 0,
+    checksum INTEGER NOT NULL DEFAULT 0
 );
+CREATE INDEX unsummed_blobs ON blobs (id) WHERE summed < len;
 CREATE INDEX unused_blobs ON blobs (failures) WHERE refs = 0;
+
+-- Ranges of blobs that may not be on disk yet. No commit before `ts` uses the range, so the first
+-- row is the durable mark. `before` and `after` are the blob's checksums at its ends, if known.
+CREATE TABLE unsynced (
+    seq INTEGER PRIMARY KEY,
+    ts INTEGER NOT NULL,
+    blob INTEGER NOT NULL,
+    start INTEGER NOT NULL,
+    end INTEGER NOT NULL,
+    before INTEGER,
+    after INTEGER
+);
 
 -- Every database and table that still has a store directory. `staged_by` is set for one that
 -- only a transaction has so far.
@@ -75,6 +93,7 @@ CREATE TABLE objects (
 );
 CREATE INDEX objects_by_stager ON objects (staged_by) WHERE staged_by IS NOT NULL;
 
+-- `purged` is 1 after a purge, and 2 after one that also expires the history that shows the table.
 CREATE TABLE dropped (
     id INTEGER PRIMARY KEY,
     ts INTEGER NOT NULL,
@@ -89,6 +108,24 @@ CREATE INDEX dropped_by_undo ON dropped (before_removal) WHERE before_removal IS
 CREATE INDEX dropped_purged ON dropped (ts) WHERE purged;
 
 CREATE TABLE drafts (id INTEGER PRIMARY KEY, body BLOB NOT NULL);
+
+
+-- What `dropped` and `drafts` held until commit `ended`, kept while that could be rolled back.
+CREATE TABLE past_dropped (
+    ended INTEGER NOT NULL,
+    id INTEGER NOT NULL,
+    ts INTEGER NOT NULL,
+    time INTEGER NOT NULL,
+    held INTEGER NOT NULL,
+    before_removal INTEGER,
+    body BLOB NOT NULL
+);
+CREATE TABLE past_drafts (
+    seq INTEGER PRIMARY KEY,
+    ended INTEGER NOT NULL,
+    id INTEGER NOT NULL,
+    body BLOB NOT NULL
+);
 
 CREATE TABLE unfinished (id INTEGER PRIMARY KEY, time INTEGER NOT NULL, body BLOB NOT NULL);
 
@@ -117,4 +154,4 @@ CREATE TABLE unfolded (staged_set INTEGER PRIMARY KEY, ts INTEGER NOT NULL);
 -- are removed once the transaction is in `committed_sets`.
 CREATE TABLE adopted (staged_set INTEGER NOT NULL, blob INTEGER NOT NULL, path BLOB NOT NULL,
     PRIMARY KEY (staged_set, blob)) WITHOUT ROWID;
-CREATE TABLE committed_sets (staged_set INTEGER PRIMARY KEY);
+CREATE TABLE committed_sets (staged_set INTEGER PRIMARY KEY, ts INTEGER NOT NULL);

@@ -286,9 +286,9 @@ impl Index {
     }
 
     /// Notes that the files that a transaction has adopted are now the catalog's.
-    pub fn commit_adopted(&self, set: Id) -> Result<()> {
-        let sql = "INSERT INTO committed_sets SELECT ?1 WHERE EXISTS (SELECT 1 FROM adopted WHERE staged_set = ?1)";
-        self.run(sql, [set]).map(drop)
+    pub fn commit_adopted(&self, set: Id, ts: Ts) -> Result<()> {
+        let sql = "INSERT INTO committed_sets SELECT ?1, ?2 WHERE EXISTS (SELECT 1 FROM adopted WHERE staged_set = ?1)";
+        self.run(sql, params![set, ts]).map(drop)
     }
 
     /// Up to `limit` of the files that a set adopted, and whether the set committed.

@@ -36,6 +36,31 @@ impl Index {
     pub fn tree(&self, at: At) -> Tree<'_> {
         Tree { index: self, at }
     }
+
+    /// A file's live record, or else the last one that history still has.
+    pub fn last_record(&self, id: Id) -> Result<Option<Record>> {
+        if let Some(row) = self.tree(At::Live).record(id)? {
+            return Ok(Some(row.value));
+        }
+        let sql = "SELECT body FROM (
+                 SELECT created, body FROM records WHERE key = ?1
+                 UNION ALL SELECT created, body FROM past_records WHERE key = ?1
+             ) ORDER BY created DESC LIMIT 1";
+        self.first(sql, [Key::Record(id)], |row| decoded(row, 0))
+    }
+
+    /// The directories that a file is in, or else the last one that history has it in.
+    pub fn last_directories(&self, id: Id) -> Result<BTreeSet<Id>> {
+        let live = self.tree(At::Live).links(id, u32::MAX)?;
+        if !live.is_empty() {
+            return Ok(live.into_iter().map(|link| link.parent).collect());
+        }
+        let sql = "SELECT parent FROM (
+                 SELECT parent, 1 << 62 AS deleted FROM entries WHERE child = ?1
+                 UNION ALL SELECT parent, deleted FROM past_entries WHERE child = ?1
+             ) ORDER BY deleted DESC LIMIT 1";
+        Ok(self.maybe(sql, [id])?.into_iter().collect())
+    }
 }
 
 impl<'a> Tree<'a> {

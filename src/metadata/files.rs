@@ -13,6 +13,7 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 
 use crate::error::{AtPath, Result};
+use crate::faults;
 use crate::store::or_absent;
 
 pub(super) const TEMPORARY: &str = ".tmp";
@@ -25,6 +26,7 @@ pub(super) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
 
 /// Says whether the filesystem knew the flag.
 fn rename_with(from: &Path, to: &Path, flag: RenameFlags) -> io::Result<bool> {
+    faults::step("rename in metadata")?;
     match renameat2(AT_FDCWD, from, AT_FDCWD, to, flag) {
         Ok(()) => Ok(true),
         Err(Errno::EINVAL | Errno::ENOSYS | Errno::EOPNOTSUPP) => Ok(false),
@@ -84,7 +86,9 @@ pub(super) fn move_all(mut moves: Vec<(PathBuf, PathBuf)>) -> Result<()> {
 fn write_temporary(path: &Path, text: &str) -> Result<PathBuf> {
     let temporary = with_suffix(path, TEMPORARY);
     File::create_new(&temporary)
-        .and_then(|mut file| file.write_all(text.as_bytes()))
+        .and_then(|mut file| {
+            faults::step("write metadata").and_then(|()| file.write_all(text.as_bytes()))
+        })
         .at(&temporary)?;
     Ok(temporary)
 }
@@ -102,11 +106,12 @@ pub(super) fn replace(path: &Path, text: &str) -> Result<()> {
 }
 
 pub(super) fn remove(path: &Path) -> Result<()> {
-    or_absent(fs::remove_file(path)).at(path)
+    faults::step("remove from metadata").and_then(|()| or_absent(fs::remove_file(path))).at(path)
 }
 
 /// Makes a symbolic link to `target`, or an empty file where there is no target.
 pub(super) fn mark(path: &Path, target: Option<&Path>) -> Result<()> {
+    faults::step("link in metadata")?;
     match target {
         Some(target) => symlink(target, path),
         None => File::create(path).map(drop),

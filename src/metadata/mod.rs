@@ -5,6 +5,7 @@
 
 mod files;
 pub(crate) mod names;
+mod reading;
 mod reconcile;
 pub(crate) mod sql;
 
@@ -15,7 +16,8 @@ use std::path::{Path, PathBuf};
 
 use uuid::Uuid;
 
-pub(crate) use reconcile::reconcile;
+pub(crate) use reading::{Described, read_catalog};
+pub(crate) use reconcile::{differences, reconcile};
 
 use self::names::file_name;
 use crate::error::{AtPath, Result};
@@ -37,6 +39,11 @@ pub(crate) struct Mirror {
     links: Option<PathBuf>,
     /// Symbolic links, and the empty file that marks a detached table.
     marks: Vec<(PathBuf, Option<PathBuf>)>,
+}
+
+/// Whether a file in a store directory is of a kind that a database's has.
+pub(crate) fn is_mirror_file(path: &Path) -> bool {
+    path.extension().is_some_and(|end| ["sql", "detached", "tmp"].iter().any(|it| end == *it))
 }
 
 fn dropped_path(dropped: &Dropped) -> PathBuf {
@@ -118,6 +125,8 @@ pub(crate) fn update(store: &Store, changes: &[(Option<Mirror>, Mirror)]) -> Res
 }
 
 /// Removes a dropped table's or database's `.sql` file: the last step of reclaiming it.
-pub(crate) fn remove_dropped(store: &Store, dropped: &Dropped) -> Result<()> {
-    files::remove(&store.root().join(dropped_path(dropped)))
+/// Returns where it was.
+pub(crate) fn remove_dropped(store: &Store, dropped: &Dropped) -> Result<PathBuf> {
+    let path = store.root().join(dropped_path(dropped));
+    files::remove(&path).map(|()| path)
 }

@@ -30,10 +30,28 @@ pub(crate) fn escape(name: &[u8], limit: usize) -> Vec<u8> {
     escaped
 }
 
+/// Undoes [`escape`]. Of a name that was cut, it gives what there is, and the hash.
+pub(crate) fn unescape(mut escaped: &[u8]) -> Vec<u8> {
+    let mut name = Vec::with_capacity(escaped.len());
+    loop {
+        escaped = match escaped {
+            [] => return name,
+            [b'%', b'2', last @ (b'E' | b'5'), rest @ ..] => {
+                name.push(if *last == b'E' { b'.' } else { b'%' });
+                rest
+            }
+            [byte, rest @ ..] => {
+                name.push(*byte);
+                rest
+            }
+        };
+    }
+}
+
 /// The escaped name, and then `suffix`.
 ///
 /// A name with so many dots that it would not fit is cut, and ends in `%~` and its hash.
-pub(super) fn file_name(name: &[u8], suffix: &str) -> OsString {
+pub(crate) fn file_name(name: &[u8], suffix: &str) -> OsString {
     let mut escaped = escape(name, usize::MAX);
     if escaped.len() > MAX_ESCAPED {
         let hash = format!("%~{:032x}", xxh3_128(name));

@@ -3,7 +3,7 @@
 //! A `.sql` file is known by the UUID inside it. One that the index does not explain is reported
 //! and kept, and is moved aside only if its name is needed.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -16,12 +16,55 @@ use crate::error::{AtPath, Result};
 use crate::index::Index;
 use crate::store::{self, Store};
 
+/// What there should be, and what there is.
+struct Survey {
+    wanted: Vec<Mirror>,
+    sql_files: Vec<PathBuf>,
+    marks: Vec<PathBuf>,
+}
+
 /// Returns the files that nothing explains.
 pub(crate) fn reconcile(index: &Index, store: &Store) -> Result<Vec<PathBuf>> {
     let root = store.root();
-    for directory in [LIVE, DROPPED, LINKS, store::DIRECTORY] {
+    for directory in [store::DIRECTORY, LIVE, DROPPED, LINKS] {
         fs::create_dir_all(root.join(directory)).at(directory)?;
     }
+    let Survey { wanted, sql_files, marks } = survey(index, root)?;
+    wanted.iter().try_for_each(|mirror| store.create_directory(mirror.uuid))?;
+    let mut unexplained = mend_sql_files(index, root, &wanted, sql_files)?;
+    unexplained.extend(mend_marks(root, &wanted, marks)?);
+    Ok(unexplained)
+}
+
+/// Each path at which the mirror is not as the index says, and how. It changes nothing.
+pub(crate) fn differences(index: &Index, root: &Path) -> Result<BTreeMap<PathBuf, &'static str>> {
+    let Survey { wanted, sql_files, marks } = survey(index, root)?;
+    let there = sql_files.into_iter().chain(marks).chain(list(&root.join(LINKS))?);
+    let mut found: BTreeMap<_, _> =
+        there.map(|path| (path, "nothing in the index explains it")).collect();
+    let mut expect = |path: &Path, is_right: &dyn Fn(&Path) -> bool| {
+        let path = root.join(path);
+        found.remove(&path);
+        if path.symlink_metadata().is_err() {
+            found.insert(path, "it is missing");
+        } else if !is_right(&path) {
+            found.insert(path, "it is not what the index says");
+        }
+    };
+    for mirror in &wanted {
+        expect(&store::directory_of(mirror.uuid), &Path::is_dir);
+        expect(&mirror.sql_path, &|path| {
+            fs::read(path).is_ok_and(|text| text == mirror.sql.as_bytes())
+        });
+        mirror.links.iter().for_each(|links| expect(links, &Path::is_dir));
+        for (path, target) in &mirror.marks {
+            expect(path, &|path| fs::read_link(path).ok() == *target);
+        }
+    }
+    Ok(found)
+}
+
+fn survey(index: &Index, root: &Path) -> Result<Survey> {
     let mut wanted = Vec::new();
     index.each_object(|id| Mirror::of(index, id).map(|mirror| wanted.extend(mirror)))?;
     let mut directories = vec![PathBuf::from(LIVE), PathBuf::from(DROPPED)];
@@ -37,7 +80,6 @@ pub(crate) fn reconcile(index: &Index, store: &Store) -> Result<Vec<PathBuf>> {
     // What is being reclaimed is the reclaimer's to remove, and must not be made again.
     wanted.retain(|mirror| !settled.contains(&root.join(&mirror.sql_path)));
     for mirror in &wanted {
-        store.create_directory(mirror.uuid)?;
         if mirror.links.is_some() {
             directories.push(store::directory_of(mirror.uuid));
         }
@@ -54,15 +96,13 @@ pub(crate) fn reconcile(index: &Index, store: &Store) -> Result<Vec<PathBuf>> {
             .any(|suffix| path.as_os_str().as_bytes().ends_with(suffix))
             && !path.is_symlink()
     });
-    let mut unexplained = mend_sql_files(index, root, &wanted, sql_files)?;
     for directory in list(&root.join(LINKS))? {
         marks.extend(list(&directory).unwrap_or_default());
     }
-    unexplained.extend(mend_marks(root, &wanted, marks)?);
-    Ok(unexplained)
+    Ok(Survey { wanted, sql_files, marks })
 }
 
-fn list(directory: &Path) -> Result<Vec<PathBuf>> {
+pub(super) fn list(directory: &Path) -> Result<Vec<PathBuf>> {
     match fs::read_dir(directory) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
         entries => {

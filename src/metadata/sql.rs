@@ -9,6 +9,7 @@ use crate::model::Xattrs;
 /// Extended attributes under this prefix are atomicfs's own.
 pub(crate) const PREFIX: &str = "user.atomicfs.";
 pub(crate) const UUID: &str = "user.atomicfs.uuid";
+pub(crate) const CHECKSUM: &str = "user.atomicfs.checksum";
 pub(crate) const SCHEMA: &str = "user.atomicfs.schema";
 pub(crate) const COMMENT: &str = "user.atomicfs.comment";
 pub(crate) const SETTINGS: &str = "user.atomicfs.settings.";
@@ -32,7 +33,7 @@ impl<'a> Definition<'a> {
 }
 
 /// `kind` is `TABLE` or `DATABASE`. Users' text appears only inside string literals.
-pub(super) fn render(kind: &str, uuid: Uuid, definition: &Definition) -> String {
+pub(crate) fn render(kind: &str, uuid: Uuid, definition: &Definition) -> String {
     let mut sql = format!("ATTACH {kind} _ UUID '{uuid}'\n");
     for (keyword, text) in [("SCHEMA", definition.schema), ("COMMENT", definition.comment)] {
         if let Some(text) = text {
@@ -62,6 +63,52 @@ fn literal(text: &str) -> String {
     }
     quoted.push('\'');
     quoted
+}
+
+/// Undoes [`literal`], and returns what follows it too.
+fn read_literal(sql: &str) -> Option<(String, &str)> {
+    let (mut text, mut rest) = (String::new(), sql.strip_prefix('\'')?.chars());
+    loop {
+        text.push(match rest.next()? {
+            '\'' => return Some((text, rest.as_str())),
+            '\\' => match rest.next()? {
+                'n' => '\n',
+                'x' => {
+                    char::from_u32(rest.next()?.to_digit(16)? * 16 + rest.next()?.to_digit(16)?)?
+                }
+                other => other,
+            },
+            other => other,
+        });
+    }
+}
+
+pub(crate) fn is_setting_name(name: &str) -> bool {
+    name.starts_with(|first: char| first.is_ascii_alphabetic())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+}
+
+/// Undoes [`render`]: whether it is a table, its UUID, and its definition.
+pub(crate) fn parse(sql: &[u8]) -> Option<(bool, Uuid, Xattrs)> {
+    let (uuid, mut xattrs) = (uuid_of(sql)?, Xattrs::new());
+    let (first, mut rest) = str::from_utf8(sql).ok()?.split_once('\n')?;
+    while !rest.is_empty() {
+        let (keyword, after) = rest.split_once(' ')?;
+        let (name, after) = match keyword {
+            "SCHEMA" => (SCHEMA.to_owned(), after),
+            "COMMENT" => (COMMENT.to_owned(), after),
+            "SETTINGS" | "," => {
+                let (name, after) =
+                    after.split_once(" = ").filter(|(name, _)| is_setting_name(name))?;
+                (format!("{SETTINGS}{name}"), after)
+            }
+            _ => return None,
+        };
+        let (value, after) = read_literal(after)?;
+        xattrs.insert(name.into_bytes(), value.into_bytes());
+        rest = after.trim_start_matches(['\r', '\n']);
+    }
+    Some((first.starts_with("ATTACH TABLE"), uuid, xattrs))
 }
 
 /// The UUID that a `.sql` file begins with.

@@ -53,6 +53,8 @@ pub(crate) enum Action {
     Restore,
     Clone,
     Import,
+    /// A start after a power cut, or `fsck --repair`.
+    Recover,
 }
 
 /// What the author did it to.

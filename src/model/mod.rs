@@ -63,5 +63,5 @@ pub(crate) fn encode<T: Serialize>(value: &T) -> Result<Vec<u8>> {
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     postcard::from_bytes(bytes)
-        .map_err(|error| Error::Damaged(format!("a row of the index does not decode: {error}")))
+        .map_err(|error| Error::IndexDamaged(format!("a row does not decode: {error}")))
 }

@@ -81,7 +81,7 @@ pub(crate) struct Extent {
 
 impl Content {
     pub fn size(&self) -> u64 {
-        self.extents.iter().map(|extent| extent.len).sum()
+        self.extents.iter().fold(0, |size, extent| size.saturating_add(extent.len))
     }
 }
 

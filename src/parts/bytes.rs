@@ -4,15 +4,21 @@
 //! last blob in place if it can. Any write into the frozen part first copies it (a *thaw*).
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use super::frozen::{Frozen, Piece};
 use crate::error::Result;
+use crate::index::{Growth, Sum};
 use crate::model::Time;
-use crate::store::{Blob, Extension};
+use crate::store::{Blob, Extension, checksum};
+use crate::sys;
 
 /// A version has at most this many extents. The append that would add one more copies instead.
 const MAX_PIECES: usize = 64;
+
+/// Summing this much at its commit takes less time than finding it again in the background.
+const QUICK_SUM_BYTES: usize = 64 << 10;
 
 #[derive(Default)]
 pub(super) struct Bytes {
@@ -27,6 +33,8 @@ pub(super) struct Tail {
     pub len: u64,
     /// Set once the kernel may write the blob directly: its modification time when last seen.
     pub exposed: Option<Time>,
+    /// The names that lead to the blob have been synced.
+    pub has_durable_name: bool,
     writer: Option<Arc<File>>,
     _extension: Option<Extension>,
 }
@@ -41,7 +49,15 @@ pub(super) enum Need {
 
 impl Tail {
     pub fn new(blob: Arc<Blob>, len: u64) -> Self {
-        Self { blob, start: 0, len, exposed: None, writer: None, _extension: None }
+        Self {
+            blob,
+            start: 0,
+            len,
+            exposed: None,
+            has_durable_name: false,
+            writer: None,
+            _extension: None,
+        }
     }
 
     pub fn continuing(piece: &Piece) -> Option<Self> {
@@ -65,6 +81,22 @@ impl Tail {
 
     pub fn close_writer(&mut self) {
         self.writer = None;
+    }
+
+    /// The range that a version would begin to use. `sum` is what is known of the blob so far.
+    pub fn growth(&self, sum: Sum) -> Result<Growth> {
+        let (blob, start) = (&self.blob, self.start);
+        let sum = if start == 0 { Sum::default() } else { sum };
+        let mut checksums = None;
+        if let Ok(len @ ..=QUICK_SUM_BYTES) = usize::try_from(self.len)
+            && sum.len == start
+        {
+            let mut bytes = vec![0; len];
+            checksums = sys::read_cached(&blob.file, &mut bytes, start)
+                .then(|| [sum.checksum, checksum::extend(sum.checksum, &bytes)]);
+        }
+        let blocks = blob.file.metadata()?.blocks();
+        Ok(Growth { blob: blob.id, start, end: start + self.len, blocks, checksums })
     }
 
     /// Gives a continued blob its old length back.

@@ -49,6 +49,7 @@ pub(super) struct Inner {
 }
 
 #[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is set by itself")]
 pub(super) struct Marks {
     /// It has a row in the index.
     pub saved: bool,
@@ -56,6 +57,12 @@ pub(super) struct Marks {
     pub synced: bool,
     /// The latest close came from a process that was dying of a signal.
     pub killed: bool,
+    /// The latest write failed.
+    pub failed: bool,
+    /// The latest close came on a full disk, where a write that the kernel made may have failed.
+    pub starved: bool,
+    /// It begins with a blob that is among [`Drafts::unsettled`](super::Drafts::unsettled).
+    pub unsettled: bool,
 }
 
 impl Draft {
@@ -108,6 +115,14 @@ impl Draft {
     pub fn record(&self) -> Result<Record> {
         let inner = self.current()?;
         Ok(inner.record_with(self.version, inner.bytes.view().content()?))
+    }
+
+    /// The space that its own bytes take.
+    pub fn stored_bytes(&self) -> u64 {
+        self.lock().bytes.tail.as_ref().map_or(0, |tail| match tail.blob.file.metadata() {
+            Ok(metadata) if tail.start == 0 => metadata.blocks() * 512,
+            _ => tail.len,
+        })
     }
 
     pub fn names(&self) -> Vec<Link> {
@@ -175,6 +190,18 @@ impl Inner {
 
     pub fn record_with(&self, version: Id, content: Content) -> Record {
         Record { body: Body::File { version, content }, ..self.record.clone() }
+    }
+
+    /// Whether it should not be published although its writer has closed it.
+    pub fn is_cut_short(&self) -> bool {
+        (self.marks.failed || self.marks.starved) && !self.marks.synced
+    }
+
+    /// Passes on how a write went. A writer that goes on after a failure has dealt with it.
+    pub fn note_write<T>(&mut self, result: Result<T>) -> Result<T> {
+        self.marks.failed =
+            result.as_ref().is_err_and(|it| it.is_for_space() || it.errno() == libc::EIO);
+        result
     }
 
     pub fn modified(&mut self, now: Time) {

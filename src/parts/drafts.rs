@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::draft::{Draft, Inner};
 use crate::catalog::{Process, State};
 use crate::error::Result;
-use crate::model::{Id, Link, Time};
+use crate::model::{Id, Link, Time, Ts};
 use crate::tree::{Entry, Slot, path_of, path_to};
 use crate::txn::Branch;
 
@@ -25,6 +25,9 @@ pub(crate) struct Drafts {
     /// Drafts that could be neither committed nor set aside. They stay here, with their blobs
     /// open, for the next start to recover.
     pub(super) stranded: Vec<Arc<Draft>>,
+    /// The blobs of synced drafts whose commits, given here, are not on disk yet. After a power cut
+    /// such a draft would commit as its blob stands, so nobody else may append to that.
+    pub unsettled: HashMap<Id, Ts>,
     just_created: VecDeque<(Id, Process, Time)>,
 }
 
@@ -53,6 +56,10 @@ impl Drafts {
 
     pub fn any_named(&self) -> bool {
         !self.by_directory.is_empty()
+    }
+
+    pub fn stranded_count(&self) -> usize {
+        self.stranded.len()
     }
 
     pub fn any_lingering(&self) -> bool {
@@ -161,7 +168,8 @@ impl State {
         if !draft.branch.is_live() {
             return Ok(());
         }
-        self.write(|index| index.save_draft(&draft.saved(inner)))?;
+        let head = self.head.ts;
+        self.write(|index| index.save_draft(&draft.saved(inner), head))?;
         inner.marks.saved = true;
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! How a draft ends: as a commit, as an unfinished file, or as nothing.
 
 use std::collections::HashMap;
-use std::os::unix::fs::MetadataExt;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,10 +9,9 @@ use super::bytes::{Bytes, Tail};
 use super::draft::{Draft, Inner};
 use crate::catalog::{Edit, Named, Process, State};
 use crate::error::{Error, Result};
-use crate::model::{Action, Content, Id, Record, Row, SavedDraft, Subject, Time};
+use crate::model::{Action, Content, Record, Row, Subject};
 use crate::sys;
 use crate::tree::Node;
-use crate::txn::Branch;
 
 /// A draft that ends this soon after a writer's `close` ends because of it.
 const PROMPT: Duration = Duration::from_millis(100);
@@ -68,7 +67,7 @@ impl State {
         }
     }
 
-    fn end_draft(&mut self, draft: &Arc<Draft>) -> Result<()> {
+    pub(super) fn end_draft(&mut self, draft: &Arc<Draft>) -> Result<()> {
         let mut inner = draft.current().unwrap_or_else(|_| draft.lock());
         self.drafts.remove(draft, &inner);
         for link in &inner.names {
@@ -81,7 +80,12 @@ impl State {
             if let Some(record) = self.handles.record_mut(draft.node().number()) {
                 *record = inner.record_with(draft.version, content.clone());
             }
-            self.conclude(draft, &inner, content, tail.filter(|_| tail_is_used))
+            self.conclude(
+                draft,
+                &inner,
+                content,
+                inner.bytes.tail.as_ref().filter(|_| tail_is_used),
+            )
         });
         // Readers of the draft go on with its last bytes.
         let old = std::mem::replace(&mut inner.bytes, Bytes { frozen: bytes, tail: None });
@@ -99,6 +103,7 @@ impl State {
             Err(error) => {
                 let path =
                     self.draft_path(draft.branch, draft.file, &inner.names).unwrap_or_default();
+                self.transactions.note_failure(draft.branch, Some(&error), path.as_deref());
                 let reason = format!("{error}; the bytes are kept for the next mount to recover");
                 self.refuse(inner.author.clone(), "close", path, error.errno(), reason);
                 inner.bytes = old;
@@ -113,7 +118,7 @@ impl State {
         draft: &Draft,
         inner: &Inner,
         content: Content,
-        tail: Option<Id>,
+        tail: Option<&Tail>,
     ) -> Result<Outcome> {
         if self.require_present(draft.branch).is_err() {
             return Ok(Outcome::Nothing);
@@ -122,7 +127,7 @@ impl State {
             if inner.rewrite { self.tree(draft.branch).record(draft.file)? } else { None };
         let new_bytes = current.as_ref().is_none_or(|row| row.value.extents() != content.extents);
         let record = inner.record_with(draft.version, content);
-        let gave_up = inner.marks.killed && !inner.marks.synced;
+        let gave_up = (inner.marks.killed && !inner.marks.synced) || inner.is_cut_short();
         let is_news = match &current {
             _ if gave_up && !new_bytes => false,
             _ if !inner.names.is_empty() => true,
@@ -135,22 +140,44 @@ impl State {
         };
         if !is_news {
             if inner.marks.saved {
-                self.write(|index| index.forget_draft(draft.version))?;
+                let head = self.head.ts;
+                self.write(|index| {
+                    if inner.marks.synced {
+                        index.keep_draft(draft.version, head)?;
+                    }
+                    index.forget_draft(draft.version)
+                })?;
             }
             return Ok(Outcome::Nothing);
         }
-        let blob = tail.map(|id| Ok::<_, Error>((id, self.note_unsynced(id)?))).transpose()?;
-        let mut failure = None;
+        let blob =
+            tail.map(|tail| self.index.blob(tail.blob.id)?.ok_or(Error::Stale)).transpose()?;
+        let growth = tail.zip(blob.as_ref()).map(|(tail, row)| tail.growth(row.sum)).transpose()?;
+        let mut failure = (inner.is_cut_short() && !inner.marks.killed).then_some(Error::CutShort);
         if !gave_up {
             let committed =
                 self.publication(draft, inner, &record, current, new_bytes).and_then(|mut edit| {
-                    if let Some((id, home)) = blob {
-                        edit.add_blob(id, home);
+                    if let Some(blob) = &blob {
+                        edit.add_blob(blob.id, blob.home);
                     }
+                    edit.growth = growth;
                     self.commit(inner.author.clone(), edit)
                 });
-            failure = committed.err();
+            failure = match committed {
+                // What has been synced is promised. The next start commits it.
+                Err(error)
+                    if inner.marks.synced
+                        && draft.branch.is_live()
+                        && (error.is_for_space() || error.errno() == libc::EIO) =>
+                {
+                    return Err(error);
+                }
+                other => other.err(),
+            };
             if failure.is_none() {
+                if let Some(blob) = blob.filter(|_| inner.marks.synced && draft.branch.is_live()) {
+                    self.drafts.unsettled.insert(blob.id, self.head.ts);
+                }
                 if let ([process], true) =
                     (inner.writers.as_slice(), !inner.rewrite && record.size() == 0)
                 {
@@ -159,7 +186,7 @@ impl State {
                 return Ok(Outcome::Committed);
             }
         }
-        self.set_aside(draft, inner, record, failure.as_ref())?;
+        self.set_aside(draft, inner, record, growth, failure.as_ref())?;
         Ok(Outcome::SetAside(failure))
     }
 
@@ -180,7 +207,7 @@ impl State {
         if let Some(called) = inner.close_called.filter(|called| edit.now.since(*called) < PROMPT) {
             edit.now = called.max(inner.record.ctime).max(self.head.time).min(edit.now);
         }
-        edit.ends_draft = inner.marks.saved.then_some(draft.version);
+        edit.ends_draft = Some((draft.version, inner.marks.synced));
         if self.tree(draft.branch).xattrs(draft.file)? != inner.xattrs {
             edit.set_xattrs(draft.file, inner.xattrs.clone());
         }
@@ -223,47 +250,6 @@ impl State {
             files.insert(table, id);
         }
         Ok(edit)
-    }
-
-    /// Ends a draft that the last daemon left open.
-    pub fn recover_draft(&mut self, saved: SavedDraft) -> Result<()> {
-        let mut inner = Inner::new(saved.record.clone(), saved.home, saved.author);
-        inner.bytes.frozen = self.open_extents(saved.record.extents())?;
-        match saved.tail.map(|(id, start)| (self.open_blob(id), start)) {
-            Some((Ok(mut blob), start)) => {
-                let metadata = blob.file.metadata()?;
-                let mtime = Time::from_parts(metadata.mtime(), metadata.mtime_nsec());
-                if mtime > inner.record.ctime {
-                    inner.modified(mtime);
-                }
-                // A writer that outlived the daemon can still change the blob that it was given.
-                if start == 0 && sys::has_writers(&blob.file).unwrap_or(false) {
-                    let copy = self.new_blob(saved.home, |_, _| Ok(()))?;
-                    std::io::copy(
-                        &mut std::io::Read::take(&blob.file, metadata.len()),
-                        &mut copy.writer()?,
-                    )?;
-                    blob = copy;
-                }
-                let mut tail =
-                    Tail::new(Arc::clone(&blob), blob.file.metadata()?.len().saturating_sub(start));
-                tail.start = start;
-                inner.bytes.tail = Some(tail);
-            }
-            // The daemon died between saving the draft and making its blob.
-            Some((Err(Error::Damaged(_)), _)) if !saved.synced => {}
-            Some((Err(error), _)) => return Err(error),
-            None => {}
-        }
-        (inner.xattrs, inner.rewrite, inner.names) = (saved.xattrs, saved.rewrite, saved.names);
-        (inner.marks.saved, inner.marks.synced, inner.marks.killed) = (true, saved.synced, true);
-        self.end_draft(&Arc::new(Draft::new(
-            Branch::LIVE,
-            saved.file,
-            saved.version,
-            self.now(),
-            inner,
-        )))
     }
 }
 

@@ -47,7 +47,7 @@ impl Span<'_> {
 }
 
 impl State {
-    pub(super) fn open_blob(&self, id: Id) -> Result<Arc<Blob>> {
+    pub fn open_blob(&self, id: Id) -> Result<Arc<Blob>> {
         self.env.store.open(id, || Ok(self.index.blob(id)?.ok_or(Error::Stale)?.home))
     }
 
@@ -55,6 +55,35 @@ impl State {
         let piece =
             |extent: &Extent| Ok(Piece { blob: self.open_blob(extent.blob)?, len: extent.len });
         Ok(Frozen { pieces: extents.iter().map(piece).collect::<Result<_>>()? })
+    }
+
+    /// A blob that is missing fails only when it is read, so that its file can be overwritten.
+    pub(super) fn open_extents_to_replace(&self, extents: &[Extent]) -> Result<Frozen> {
+        let piece = |extent: &Extent| {
+            let blob = match self.open_blob(extent.blob) {
+                Err(Error::Damaged(_)) => self.env.store.stand_in(extent.blob),
+                other => other,
+            };
+            Ok(Piece { blob: blob?, len: extent.len })
+        };
+        Ok(Frozen { pieces: extents.iter().map(piece).collect::<Result<_>>()? })
+    }
+
+    /// As much of the beginning of these bytes as the store still has.
+    pub fn what_is_left(&self, extents: &[Extent]) -> Result<Content> {
+        let mut left = Frozen::default();
+        for extent in extents {
+            let blob = match self.open_blob(extent.blob) {
+                Err(Error::Damaged(_) | Error::Stale) => break,
+                other => other?,
+            };
+            let len = blob.file.metadata()?.len().min(extent.len);
+            left.pieces.extend((len > 0).then_some(Piece { blob, len }));
+            if len < extent.len {
+                break;
+            }
+        }
+        left.content()
     }
 }
 

@@ -10,7 +10,7 @@ use super::open::Access;
 use crate::catalog::{Caller, Shared};
 use crate::error::{Error, Result};
 use crate::model::Time;
-use crate::store::Exposure;
+use crate::store::{self, Exposure};
 use crate::tree::Node;
 
 /// An open regular file. It keeps its version and its table from being reclaimed.
@@ -122,36 +122,76 @@ impl Handle {
         tail.blob.expose(None).map(Backing)
     }
 
-    /// `fsync`. From here on a draft commits as it stands, even if its writer or the daemon dies.
+    /// `fsync`: returns when the draft, and every commit so far, is on disk. From here on a draft
+    /// commits as it stands, even if its writer, the daemon or the power dies.
     pub fn sync(&self) -> Result<()> {
+        let Source::Draft(draft) = &self.source else { return self.shared.sync() };
+        if !draft.branch.is_live() {
+            // Nothing of a transaction survives a crash, and its commit syncs all of it.
+            draft.lock().marks.synced |= self.access != Access::Read;
+            return Ok(());
+        }
+        self.write_back()?;
         let mut state = self.shared.lock();
-        if let Source::Draft(draft) = &self.source
+        if self.access != Access::Read
             && state
                 .drafts
                 .of(draft.branch, draft.file)
                 .is_some_and(|open| Arc::ptr_eq(open, draft))
         {
             let mut inner = draft.current()?;
-            inner.marks.synced |= self.access != Access::Read;
-            if !draft.branch.is_live() {
-                // Nothing of a transaction survives a crash, and its commit syncs all of it.
-                return Ok(());
+            if !inner.marks.saved {
+                // A rollback goes back to this row.
+                state.save(draft, &mut inner)?;
             }
-            if let Some(tail) = &inner.bytes.tail {
-                state.note_unsynced(tail.blob.id)?;
+            if !std::mem::replace(&mut inner.marks.synced, true) {
+                state.save(draft, &mut inner).inspect_err(|_| inner.marks.synced = false)?;
             }
-            state.save(draft, &mut inner)?;
         }
         drop(state);
-        self.shared.env.durability.sync()
+        self.shared.sync()
+    }
+
+    /// Writes a draft's bytes to the disk, which makes a later sync quick. It promises nothing.
+    pub fn write_back(&self) -> Result<()> {
+        let Source::Draft(draft) = &self.source else { return Ok(()) };
+        let tail = draft
+            .lock()
+            .bytes
+            .tail
+            .as_ref()
+            .map(|tail| (Arc::clone(&tail.blob), tail.has_durable_name));
+        let Some((blob, has_durable_name)) = tail else { return Ok(()) };
+        let durability = &self.shared.env.durability;
+        self.shared.reporting(|| {
+            durability.sync_file(&blob.file)?;
+            if !has_durable_name {
+                let home = self.shared.lock().index.blob(blob.id)?.ok_or(Error::Stale)?.home;
+                durability.sync_paths(store::directory_of(home).ancestors())?;
+                let mut inner = draft.lock();
+                inner
+                    .bytes
+                    .tail
+                    .iter_mut()
+                    .for_each(|tail| tail.has_durable_name |= tail.blob.id == blob.id);
+            }
+            Ok(())
+        })
     }
 
     /// Notes that the writer is calling `close` now. If [`close`](Self::close) follows promptly,
     /// the commit bears this time, and so is in the snapshot of any time after the writer's call.
-    pub fn note_closing(&self) {
-        if let Ok(draft) = self.draft() {
-            draft.lock().close_called = Some(self.shared.env.clock.now());
+    ///
+    /// It fails if the draft would not commit, so that the writer can be told in time.
+    pub fn note_closing(&self) -> Result<()> {
+        let Ok(draft) = self.draft() else { return Ok(()) };
+        let (env, mut inner) = (&self.shared.env, draft.lock());
+        inner.close_called = Some(env.clock.now());
+        inner.marks.starved = inner.bytes.is_exposed() && env.reserve.is_exhausted();
+        if inner.is_cut_short() {
+            return Err(Error::CutShort);
         }
+        inner.bytes.tail.as_ref().map_or(Ok(()), |_| env.durability.require_sound())
     }
 
     /// Closes it. If it is a draft's last writer, the draft has committed when this returns,

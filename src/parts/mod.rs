@@ -11,6 +11,7 @@ mod frozen;
 mod handle;
 mod handles;
 mod open;
+mod recover;
 mod transfer;
 mod unfinished;
 mod writing;

@@ -141,7 +141,7 @@ impl State {
             return Ok(Arc::clone(draft));
         }
         let record = self.tree(branch).require(file)?.value;
-        let frozen = self.open_extents(&regular(&record)?.extents)?;
+        let frozen = self.open_extents_to_replace(&regular(&record)?.extents)?;
         let links =
             self.tree(branch).links(file, if self.drafts.any_named() { u32::MAX } else { 1 })?;
         if let Some(successor) =
@@ -157,7 +157,12 @@ impl State {
         }
         let home = place
             .and_then(|place| if place.is_attached { place.home() } else { Err(Error::Gone) })?;
+        let unsettled = record
+            .extents()
+            .last()
+            .is_some_and(|last| self.drafts.unsettled.contains_key(&last.blob));
         let mut inner = Inner::new(record, home, caller.author());
+        inner.marks.unsettled = unsettled;
         (inner.bytes.frozen, inner.xattrs, inner.rewrite) =
             (frozen, self.tree(branch).xattrs(file)?, true);
         let draft = Arc::new(Draft::new(branch, file, self.new_id()?, self.now(), inner));

@@ -51,7 +51,7 @@ impl Handle {
             len = len.min(MAX_COPY_BYTES);
         }
 
-        let mut inner = self.prepare(|bytes| bytes.need_to_write(to))?;
+        let mut inner = self.prepare_to_write(to)?;
         let fresh = to >= inner.bytes.size();
         let (file, at) = inner.tail_at(to)?;
         drop(inner);
@@ -60,7 +60,7 @@ impl Handle {
 
         let mut inner = draft.current()?;
         inner.modified(self.shared.env.clock.now());
-        copied.inspect_err(|_| inner.trim_tail())?;
+        inner.note_write(copied).inspect_err(|_| inner.trim_tail())?;
         inner.grow_to(to + len);
         if shared.is_some() {
             inner.watch_for_writes()?;

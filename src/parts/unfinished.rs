@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::draft::{Draft, Inner};
 use crate::catalog::{Caller, State};
 use crate::error::{Error, Result};
+use crate::index::Growth;
 use crate::model::{Id, Record, Unfinished};
 use crate::tree::{Entry, Node, Target};
 
@@ -32,6 +33,7 @@ impl State {
         draft: &Draft,
         inner: &Inner,
         record: Record,
+        growth: Option<Growth>,
         failure: Option<&Error>,
     ) -> Result<()> {
         let author = inner.author.clone();
@@ -54,9 +56,12 @@ impl State {
             record: Record { uid, permissions: 0o600, nlink: 1, ..record },
             author: author.clone(),
         };
+        let next = self.head.ts.next();
         self.write(|index| {
+            growth.map_or(Ok(()), |growth| index.grow(&growth, next))?;
             index.add_unfinished(&file).and_then(|()| index.forget_draft(draft.version))
         })?;
+        self.env.checksum.ring();
         let cause = failure.map_or_else(
             || "the writer or the daemon died before the last close".to_owned(),
             Error::to_string,

@@ -14,6 +14,7 @@ use super::frozen::Frozen;
 use super::handle::Handle;
 use crate::catalog::State;
 use crate::error::{Error, Result};
+use crate::faults;
 use crate::index::Index;
 use crate::model::{Content, Id, Time};
 use crate::store::Blob;
@@ -36,19 +37,28 @@ pub enum Allocation {
 impl Handle {
     /// Writes all of `data`. The first write inside a committed version's bytes copies them.
     pub fn write_at(&self, data: &[u8], offset: u64) -> Result<()> {
-        let mut inner = self.prepare(|bytes| bytes.need_to_write(offset))?;
+        let mut inner = self.prepare_to_write(offset)?;
         let now = self.shared.env.clock.now();
-        inner.change_tail(offset, now, |file, at| Ok(file.write_all_at(data, at)?)).inspect(|()| {
-            inner.grow_to(offset + data.len() as u64);
-        })
+        let result = inner.change_tail(offset, now, |file, at| {
+            Ok(faults::step("write a blob").and_then(|()| file.write_all_at(data, at))?)
+        });
+        inner.note_write(result).inspect(|()| inner.grow_to(offset + data.len() as u64))
     }
 
-    /// Whether a write at `offset` would first have to copy a good many bytes.
+    pub(super) fn prepare_to_write(&self, offset: u64) -> Result<MutexGuard<'_, Inner>> {
+        self.prepare(|bytes| bytes.need_to_write(offset))
+            .or_else(|error| self.draft()?.lock().note_write(Err(error)))
+    }
+
+    /// Whether a write at `offset` would first have to copy a good many bytes, or wait for a sync.
     pub fn is_slow_to_write(&self, offset: u64) -> bool {
         self.draft().is_ok_and(|draft| {
-            let bytes = &draft.lock().bytes;
-            matches!(bytes.need_to_write(offset), Some(Need::Thaw(_)))
-                && bytes.size() > QUICK_THAW_BYTES
+            let inner = draft.lock();
+            match inner.bytes.need_to_write(offset) {
+                Some(Need::Thaw(_)) => inner.bytes.size() > QUICK_THAW_BYTES || inner.marks.synced,
+                Some(Need::Tail) => inner.marks.unsettled,
+                None => false,
+            }
         })
     }
 
@@ -100,10 +110,12 @@ impl Handle {
     ) -> Result<MutexGuard<'_, Inner>> {
         let draft = self.draft()?;
         loop {
-            let inner = draft.current()?;
+            let mut inner = draft.current()?;
             let Some(wanted) = need(&inner.bytes) else { return Ok(inner) };
+            let unsettled = std::mem::take(&mut inner.marks.unsettled);
             drop(inner);
             match wanted {
+                Need::Tail if unsettled => self.shared.sync()?,
                 Need::Thaw(len) if len > 0 => self.thaw(draft, len)?,
                 _ => {
                     let mut state = self.shared.lock();
@@ -143,7 +155,7 @@ impl Handle {
         drop(inner);
         if synced {
             // What was on disk must still be when the saved draft points at the copy.
-            writer.sync_all()?;
+            self.write_back()?;
         }
         self.shared.lock().save(draft, &mut draft.lock())?;
         if synced {
@@ -207,8 +219,9 @@ impl State {
     pub(super) fn new_blob(
         &mut self,
         home: Uuid,
-        also: impl FnOnce(&Index, Id) -> Result<()>,
+        mut also: impl FnMut(&Index, Id) -> Result<()>,
     ) -> Result<Arc<Blob>> {
+        self.require_room()?;
         let id = self.new_id()?;
         // A rename may have taken the draft out of a table that has since been reclaimed.
         let home = if self.index.object(home)?.is_some() { home } else { Uuid::nil() };
@@ -224,8 +237,11 @@ impl State {
         inner: &mut Inner,
         from_nothing: bool,
     ) -> Result<()> {
-        let last = inner.bytes.frozen.pieces.last().filter(|_| !from_nothing);
+        let (last, head) = (inner.bytes.frozen.pieces.last(), self.head.ts);
+        let last =
+            last.filter(|last| !from_nothing && !self.drafts.unsettled.contains_key(&last.blob.id));
         if let Some(tail) = last.and_then(Tail::continuing) {
+            self.require_room()?;
             inner.bytes.tail = Some(tail);
             return self.save(draft, inner).inspect_err(|_| inner.bytes.tail = None);
         }
@@ -235,12 +251,12 @@ impl State {
         }
         let blob = self.new_blob(inner.home, |index, id| {
             saved.tail = Some((id, 0));
-            if draft.branch.is_live() { index.save_draft(&saved) } else { Ok(()) }
+            if draft.branch.is_live() { index.save_draft(&saved, head) } else { Ok(()) }
         });
         let blob = blob.inspect_err(|_| {
             let undo = |index: &Index| {
                 if inner.marks.saved {
-                    index.save_draft(&draft.saved(inner))
+                    index.save_draft(&draft.saved(inner), head)
                 } else {
                     index.forget_draft(draft.version)
                 }
@@ -258,11 +274,5 @@ impl State {
             }
             None => Ok(()),
         }
-    }
-
-    pub(super) fn note_unsynced(&self, blob: Id) -> Result<Uuid> {
-        let home = self.index.blob(blob)?.ok_or(Error::Stale)?.home;
-        self.env.durability.wrote(home, blob);
-        Ok(home)
     }
 }

@@ -28,9 +28,10 @@ impl Reclaimer {
             && let Some(free) = self.shared.step(|state| state.next_free_blobs(&mut progress))?
         {
             // A power cut must not take the index back to a state that needs these bytes. Only
-            // this thread frees a version's bytes, so once in a pass is enough.
-            if !synced && free.iter().any(|blob| blob.user != Id::NONE) {
-                env.durability.sync()?;
+            // this thread frees a version's bytes, so for those once in a pass is enough.
+            let is_version = !synced && free.iter().any(|blob| blob.user != Id::NONE);
+            if is_version || (!free.is_empty() && self.shared.lock().index.has_past_drafts()?) {
+                self.shared.sync()?;
                 synced = true;
             }
             for blob in &free {
@@ -40,6 +41,9 @@ impl Reclaimer {
                     env.reclaim.set(env.clock.now().plus(RETRY));
                 }
             }
+            // A file that a power cut brought back without its row would be there for ever.
+            let homes: Vec<_> = free.iter().map(|blob| store::directory_of(blob.home)).collect();
+            env.durability.sync_paths(homes.iter().map(AsRef::as_ref))?;
             self.shared.step(|state| state.note_deletions(&free, &progress.failed))?;
         }
         Ok(())

@@ -11,13 +11,14 @@ use std::path::PathBuf;
 use uuid::Uuid;
 
 use super::{BATCH, Reclaimer};
+use crate::backup::Step;
 use crate::catalog::{Catalog, State};
 use crate::error::{AtPath, Result};
 use crate::index::{At, DroppedRow, Index, Sweep};
-use crate::metadata;
 use crate::model::{Id, Link, Ts};
 use crate::store::{self, or_absent};
 use crate::txn::Branch;
+use crate::{faults, metadata};
 
 impl Reclaimer {
     /// Retires what is due and that no handle holds, and returns it.
@@ -33,19 +34,23 @@ impl Reclaimer {
         let mut retired = Vec::new();
         let shared = std::sync::Arc::clone(&self.shared);
         for row in candidates {
-            if !row.reclaiming && !shared.step(|state| self.begin(state, &row))? {
-                continue;
+            if row.reclaiming || shared.step(|state| self.begin(state, &row))? {
+                retired.push(row);
             }
+        }
+        // Retiring is not a commit, so no commit that it follows may be rolled back.
+        if retired.iter().any(|row| !self.synced_drops.contains(&row.id)) {
+            shared.sync()?;
+        }
+        self.synced_drops = retired.iter().map(|row| row.id).collect();
+        for row in &retired {
             let mut any = false;
-            while !self.is_stopping()
-                && shared.step(|state| state.write(|index| retire_some(index, row.id, row.ts)))?
-            {
+            while !self.is_stopping() && shared.step(|state| state.retire_batch(row))? {
                 any = true;
             }
             if any {
                 self.sweeps.push_back(Sweep::new(row.ts, Ts::NEWEST));
             }
-            retired.push(row);
         }
         Ok(retired)
     }
@@ -69,7 +74,9 @@ impl Reclaimer {
             state.handles.awaited = true;
             return Ok(false);
         }
-        state.write(|index| index.mark_reclaiming(row.id)).map(|()| true)
+        state.write(|index| index.mark_reclaiming(row.id))?;
+        state.record_step(&Step::Reclaim(row.id));
+        Ok(true)
     }
 
     pub(super) fn finish_dropped(&mut self, retired: &[DroppedRow]) -> Result<()> {
@@ -95,6 +102,11 @@ impl Reclaimer {
         let mut is_clear = true;
         for entry in fs::read_dir(&directory).into_iter().flatten() {
             let entry = entry.at(&directory)?;
+            if row.ts == Ts::ZERO && metadata::is_mirror_file(&entry.path()) {
+                // It is a database whose commit a power cut has rolled back.
+                or_absent(fs::remove_file(entry.path())).at(entry.path())?;
+                continue;
+            }
             let id = store::blob_named(entry.file_name().as_bytes());
             match shared
                 .step(|state| id.map_or(Ok(Fate::Unexplained), |id| state.fate(id, uuid)))?
@@ -108,26 +120,30 @@ impl Reclaimer {
                 }
             }
         }
-        // The drop must be on disk before its last traces go, and each link before its old name.
-        for &(id, to) in &leaving {
-            store.link(id, uuid, to)?;
-            shared.env.durability.wrote(to, id);
-        }
-        if is_clear || !leaving.is_empty() {
-            shared.env.durability.sync()?;
-        }
+        // Each new name must be on disk before the row that leads to it, and that before the old goes.
+        leaving.iter().try_for_each(|&(id, to)| store.link(id, uuid, to))?;
+        let durability = &shared.env.durability;
         for batch in leaving.chunks(BATCH as usize) {
+            durability.sync_blobs(&Vec::from_iter(batch.iter().map(|&(id, to)| (to, id))))?;
             shared.step(|state| {
                 state.write(|index| batch.iter().try_for_each(|&(id, to)| index.blob_moved(id, to)))
             })?;
-            shared.env.durability.sync_index()?;
+            durability.sync_index()?;
             batch.iter().try_for_each(|&(id, _)| store.delete(id, uuid))?;
         }
         if is_clear {
+            faults::step("remove a store directory")?;
             or_absent(fs::remove_dir(&directory)).at(&directory)?;
+            let sql = shared.step(|state| {
+                state.mend_mirror()?;
+                metadata::remove_dropped(store, &row.dropped)
+            })?;
+            durability
+                .sync_paths([&directory, &sql].into_iter().filter_map(|path| path.parent()))?;
             shared.step(|state| {
-                metadata::remove_dropped(store, &row.dropped)?;
-                state.write(|index| index.forget_object(row.id))
+                state
+                    .write(|index| index.forget_object(row.id))
+                    .inspect(|()| state.record_step(&Step::Forget(row.id)))
             })?;
         }
         Ok(())
@@ -152,6 +168,18 @@ enum Fate {
 }
 
 impl State {
+    fn retire_batch(&mut self, row: &DroppedRow) -> Result<bool> {
+        // Retiring goes past the commit path, so no row may still be staged.
+        if self.index.unfolded().is_some() {
+            return self.write(|index| index.fold(BATCH)).map(|_| true);
+        }
+        let any = self.write(|index| retire_some(index, row.id, row.ts))?;
+        if any {
+            self.record_step(&Step::Retire(row.id, row.ts));
+        }
+        Ok(any)
+    }
+
     fn fate(&mut self, id: Id, directory: Uuid) -> Result<Fate> {
         Ok(match self.index.blob(id)? {
             None => Fate::Unexplained,
@@ -162,7 +190,7 @@ impl State {
                     Fate::Unexplained
                 }
             }
-            Some(blob) if blob.used => {
+            Some(blob) if blob.refs > 0 => {
                 let tables = self.tables_of(Branch::LIVE, blob.user)?;
                 Fate::Moves(id, tables.first().map_or(Uuid::nil(), |(_, uuid)| *uuid))
             }
@@ -187,7 +215,7 @@ impl State {
         {
             format!("the snapshot {:?}", String::from_utf8_lossy(&pin.name))
         } else if self.index.is_seen(row.created, row.ts)? {
-            "history that shows it, and is still in use".to_owned()
+            "history that shows it, and is still kept or in use".to_owned()
         } else {
             "the deletion of its files".to_owned()
         })
@@ -206,11 +234,7 @@ impl Catalog {
 /// Retires a batch of the rows under `top`, and says whether there were any.
 ///
 /// A directory's record goes before its names, so that nobody is shown a part of it.
-fn retire_some(index: &Index, top: Id, ts: Ts) -> Result<bool> {
-    // Retiring goes past the commit path, so no row may still be staged.
-    if index.fold(BATCH)? {
-        return Ok(true);
-    }
+pub(crate) fn retire_some(index: &Index, top: Id, ts: Ts) -> Result<bool> {
     let live = index.tree(At::Live);
     let mut path: Vec<(Id, Option<Link>)> = vec![(top, None)];
     let mut done = 0;

@@ -25,8 +25,15 @@ impl Reclaimer {
             }
             Ok((oldest, state.index.purged()?))
         })?;
+        // What a power cut could go back to must stay, so the mark has to move first.
+        let last = purged.iter().map(|row| row.ts).fold(oldest, Ts::max);
+        if self.shared.lock().index.mark()?.is_some_and(|mark| mark < last) {
+            self.shared.sync()?;
+        }
         let retain = self.shared.env.retain;
-        let ranges = purged.iter().map(|row| (row.created, row.ts, retain.min(PURGE_GRACE)));
+        let given_up = self.shared.lock().holds.given_up.map(|before| (Ts::ZERO, before));
+        let ranges = purged.iter().map(|row| (row.created, row.ts)).chain(given_up);
+        let ranges = ranges.map(|(from, to)| (from, to, retain.min(PURGE_GRACE)));
         for (mut from, to, grace) in ranges.chain([(Ts::ZERO, oldest, retain)]) {
             while !self.is_stopping()
                 && let Some((sweep, next)) =
@@ -50,6 +57,7 @@ impl State {
     ) -> Result<Option<(Option<Sweep>, Ts)>> {
         // The rows that a commit ends must be in the past before a sweep comes looking for them.
         let to = self.index.unfolded().map_or(to, |ts| to.min(Ts(ts.0 - 1)));
+        let to = self.index.mark()?.map_or(to, |mark| to.min(mark));
         let mut commits = self.index.unpinned_commits(from, to, BATCH)?;
         let Some(next) = commits.last().map(|commit| commit.ts.next()) else { return Ok(None) };
         let now = self.now();

@@ -8,7 +8,6 @@ mod blobs;
 mod dropped;
 mod expiry;
 mod staged;
-mod strays;
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
@@ -16,7 +15,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::catalog::{Catalog, Env, Shared};
+pub(crate) use self::dropped::retire_some;
+use crate::catalog::{Catalog, Env, Shared, State};
+use crate::check::strays;
 use crate::error::Result;
 use crate::index::Sweep;
 use crate::model::{Id, Time, Ts};
@@ -35,13 +36,19 @@ pub(crate) struct Reclaimer {
     blockers: HashMap<Id, u64>,
     /// What has been said to hold unexplained files.
     reported: HashSet<std::path::PathBuf>,
+    /// The tables being reclaimed whose last commits are known to be on disk.
+    synced_drops: HashSet<Id>,
     has_checked_store: bool,
 }
 
 pub(crate) fn run(env: &Env, reclaimer: &Mutex<Reclaimer>) {
     let mut earliest = Time::EPOCH;
     while env.reclaim.wait(&env.clock, earliest) {
-        if let Err(error) = reclaimer.lock().pass() {
+        let mut reclaimer = reclaimer.lock();
+        if let Err(error) = env.durability.require_sound().and_then(|()| reclaimer.pass()) {
+            if env.durability.require_sound().is_err() {
+                return reclaimer.shared.lock().note_failed_sync();
+            }
             tracing::warn!(%error, "reclaiming failed, and will be tried again");
             env.reclaim.set(env.clock.now().plus(RETRY));
         }
@@ -52,7 +59,7 @@ pub(crate) fn run(env: &Env, reclaimer: &Mutex<Reclaimer>) {
 impl Catalog {
     /// Reclaims all that can be reclaimed now, instead of leaving it to the background thread.
     pub fn reclaim(&self) -> Result<()> {
-        self.reclaimer.lock().pass()
+        self.reclaimer.lock().pass().inspect_err(|_| self.lock().note_failed_sync())
     }
 }
 
@@ -65,6 +72,7 @@ impl Reclaimer {
             sweeps,
             blockers: HashMap::new(),
             reported: HashSet::new(),
+            synced_drops: HashSet::new(),
             has_checked_store: false,
         }
     }
@@ -80,7 +88,9 @@ impl Reclaimer {
         self.expire_commits()?;
         self.sweep()?;
         self.delete_blobs()?;
+        self.shared.step(State::mend_mirror)?;
         self.finish_dropped(&due)?;
+        self.shared.env.reserve.refill();
         if !std::mem::replace(&mut self.has_checked_store, true) {
             self.report_strays()?;
         }
@@ -88,8 +98,18 @@ impl Reclaimer {
             if state.drafts.any_lingering() {
                 state.env.reclaim.set(state.now().plus(LINGER_CHECK));
             }
-            if state.mirror_is_behind { state.mend_mirror() } else { Ok(()) }
-        })
+        });
+        Ok(())
+    }
+
+    /// Looks through the whole store, which is done once after each start. It deletes nothing.
+    fn report_strays(&mut self) -> Result<()> {
+        let (index, root) = (self.shared.connect()?, self.shared.env.store.root());
+        let found = strays(&index, root, None, || !self.is_stopping())?;
+        for path in found {
+            self.report(&path);
+        }
+        Ok(())
     }
 
     fn expire_unfinished(&self) -> Result<()> {

@@ -11,13 +11,40 @@ use crate::catalog::Caller;
 use crate::error::{AtPath, Error, Result};
 use crate::index::{self, Index};
 use crate::model::{Action, Body, Change, ChangeSet, Clock, Id, Record, Role, Subject};
-use crate::store;
+use crate::{backup, store};
 
 pub(crate) struct Claim {
     pub path: PathBuf,
     pub lock: Flock<File>,
-    /// Its last owner synced it and closed it.
-    pub was_closed: bool,
+    /// The index had a write-ahead log, as it does unless it was closed.
+    pub had_log: bool,
+}
+
+/// Whether the directory has been one of ours, whatever has become of its index.
+fn has_contents(path: &Path) -> bool {
+    path.join(store::DIRECTORY).is_dir()
+        && ["metadata", backup::DIRECTORY].iter().any(|it| path.join(it).is_dir())
+}
+
+fn lock(path: &Path) -> Result<Claim> {
+    // The lock is on the directory itself, so that taking it writes nothing.
+    let lock = match Flock::lock(File::open(path).at(path)?, FlockArg::LockExclusiveNonblock) {
+        Err((_, Errno::EWOULDBLOCK)) => return Err(Error::Locked(path.to_owned())),
+        other => other.map_err(|(_, errno)| errno).at(path)?,
+    };
+    let had_log = path.join(index::LOG_FILE_NAME).exists();
+    Ok(Claim { path: path.canonicalize().at(path)?, lock, had_log })
+}
+
+/// Takes a data directory that is there already, even if its index is not.
+pub(crate) fn claim_existing(path: &Path) -> Result<Claim> {
+    let claim = lock(path)?;
+    if !has_contents(path) && Index::check_header(path).is_err() {
+        let reason =
+            format!("it has neither an {} of ours, nor store/ and metadata/", index::FILE_NAME);
+        return Err(Error::NotADataDirectory { path: path.to_owned(), reason });
+    }
+    Ok(claim)
 }
 
 pub(crate) fn claim(path: &Path) -> Result<Claim> {
@@ -26,16 +53,17 @@ pub(crate) fn claim(path: &Path) -> Result<Claim> {
         return Err(refuse("it is not a directory".to_owned()));
     }
     fs::create_dir_all(path).at(path)?;
-    // The lock is on the directory itself, so that taking it writes nothing.
-    let lock = match Flock::lock(File::open(path).at(path)?, FlockArg::LockExclusiveNonblock) {
-        Err((_, Errno::EWOULDBLOCK)) => return Err(Error::Locked(path.to_owned())),
-        other => other.map_err(|(_, errno)| errno).at(path)?,
-    };
+    let claim = lock(path)?;
     let is_new = !path.join(index::FILE_NAME).try_exists().at(path)?;
-    if !is_new {
+    if has_contents(path) {
         Index::check_header(path)?;
-    } else if path.join(store::DIRECTORY).is_dir() && path.join("metadata").is_dir() {
-        return Err(refuse(format!("it has store/ and metadata/, but no {}", index::FILE_NAME)));
+    } else if !is_new {
+        Index::check_header(path).map_err(|error| match error {
+            Error::IndexDamaged(_) => {
+                refuse(format!("its {} is another program's file", index::FILE_NAME))
+            }
+            other => other,
+        })?;
     } else {
         for entry in fs::read_dir(path).at(path)? {
             let name = entry.at(path)?.file_name();
@@ -51,11 +79,10 @@ pub(crate) fn claim(path: &Path) -> Result<Claim> {
     if is_new {
         Index::create(path, &first_commit())?;
     }
-    let was_closed = !path.join(format!("{}-wal", index::FILE_NAME)).exists();
-    Ok(Claim { path: path.canonicalize().at(path)?, lock, was_closed })
+    Ok(claim)
 }
 
-fn first_commit() -> ChangeSet {
+pub(crate) fn first_commit() -> ChangeSet {
     let (caller, time) = (Caller::current(), Clock::default().now());
     let body = Body::Directory { parent: Id::ROOT, role: Role::Root };
     let root =

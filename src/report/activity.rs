@@ -105,7 +105,7 @@ impl State {
                 .time("used", it.last_used.get())
                 .with("changes", it.changes)
                 .with("drafts", self.drafts.all().filter(|draft| draft.branch == it.branch).count())
-                .author(&it.owner)
+                .author(&it.owner.author())
                 .with("conflicts", conflicts)
         };
         self.transactions.all().filter(|it| self.acts_for(caller, it.owner.uid)).map(line).collect()

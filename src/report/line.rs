@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::model::{Author, Time};
 
 #[derive(Default, Serialize)]
-pub(super) struct Line(Map<String, Value>);
+pub(crate) struct Line(Map<String, Value>);
 
 impl Line {
     pub fn with(mut self, field: &str, value: impl Serialize) -> Self {

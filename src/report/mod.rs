@@ -7,6 +7,7 @@ mod changes;
 mod contents;
 mod line;
 mod refusals;
+mod space;
 
 use std::io::Write;
 
@@ -14,7 +15,7 @@ use serde::Serialize;
 
 pub(crate) use refusals::Refusals;
 
-use self::line::Line;
+pub(crate) use self::line::Line;
 use crate::catalog::{Caller, Catalog, State};
 use crate::error::Result;
 use crate::index::FORMAT_VERSION;
@@ -36,6 +37,7 @@ pub enum Report {
     Transactions,
     Commits,
     Errors,
+    Space,
 }
 
 /// The catalog in a few numbers, which are quick to get at any size.
@@ -50,6 +52,8 @@ pub struct Summary {
     pub ts: u64,
     /// The oldest commit that is kept without a pin.
     pub oldest_ts: u64,
+    /// The newest commit that would survive a power cut.
+    pub durable_ts: u64,
     /// Live databases.
     pub databases: u64,
     /// Live tables, detached ones included.
@@ -68,6 +72,14 @@ pub struct Summary {
     pub handles: u64,
     /// Stored files that no version uses: those of drafts, and those about to be deleted.
     pub unused_files: u64,
+    /// Committed bytes that have no checksum yet.
+    pub unsummed_bytes: u64,
+    /// What can still be written to the disk.
+    pub free_bytes: u64,
+    /// Whether new files are refused for want of space.
+    pub disk_full: bool,
+    /// Whether a sync has failed, after which nothing can be changed.
+    pub sync_failed: bool,
     /// Refusals since the start.
     pub errors: u64,
 }
@@ -94,6 +106,7 @@ impl Catalog {
             }
             Report::Snapshots => self.lock().snapshot_lines()?,
             Report::Transactions => self.lock().transaction_lines(everything),
+            Report::Space => self.space_lines()?,
             Report::Errors => self.lock().refusals.lines(),
         };
         lines.into_iter().try_for_each(|line| line.write(out))
@@ -138,6 +151,7 @@ impl Catalog {
             retain_seconds: state.env.retain.as_secs_f64(),
             ts: state.head.ts.0,
             oldest_ts: state.oldest_retained()?.0,
+            durable_ts: state.durable.0,
             databases,
             tables,
             dropped: state.index.dropped_count()?,
@@ -147,6 +161,10 @@ impl Catalog {
             unfinished: state.index.unfinished_count()?,
             handles: state.handles.all().len() as u64,
             unused_files: state.index.unused_blob_count()?,
+            unsummed_bytes: state.index.unsummed_bytes()?,
+            free_bytes: state.env.reserve.free_bytes(),
+            disk_full: state.env.reserve.is_disk_full(),
+            sync_failed: state.env.durability.require_sound().is_err(),
             errors: state.refusals.total,
         })
     }

@@ -74,6 +74,11 @@ fn join<const N: usize>(parts: [&[u8]; N]) -> Vec<u8> {
 }
 
 impl State {
+    /// Records the failure of something that nobody has asked for.
+    pub fn note_own_failure(&mut self, operation: &'static str, error: &Error) {
+        self.refuse(Caller::current().author(), operation, None, error.errno(), error.to_string());
+    }
+
     pub fn refuse(
         &mut self,
         author: Author,

@@ -1,89 +1,96 @@
-//! Makes what has been committed survive a power cut: first the bytes, then the index.
+//! Every sync of the data directory, and the memory of one that has failed.
+//!
+//! The kernel reports a failed write-back once, and then calls the lost pages clean. A second
+//! sync would succeed and mean nothing, so after one failure they all fail.
 
 use std::collections::BTreeSet;
-use std::fs::File;
+use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
-use parking_lot::Mutex;
+use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
 use uuid::Uuid;
 
-use super::{or_absent, path_of};
+use super::path_of;
 use crate::error::{AtPath, Error, Result};
-use crate::index;
 use crate::model::Id;
-
-/// Past this many blobs, one `syncfs` is cheaper than an `fsync` of each.
-const MAX_LISTED: usize = 64;
+use crate::{faults, index};
 
 pub(crate) struct Durability {
     root: PathBuf,
     /// SQLite keeps no locks on this file, so it is safe to have it open.
     log: File,
-    /// `None` stands for too many to list, or for not knowing.
-    unsynced: Mutex<Option<Vec<(Uuid, Id)>>>,
-    /// Held for the length of a sync. It remembers a failure, because the kernel reports one
-    /// only once and then calls the lost pages clean.
-    failure: Mutex<Option<String>>,
+    /// `syncfs` does not reach a FUSE daemon, and succeeds all the same.
+    pub can_sync_everything: bool,
+    failure: OnceLock<String>,
+}
+
+/// Some filesystems cannot sync a directory, and have no need to.
+fn sync(file: &File) -> io::Result<()> {
+    match file.sync_all() {
+        Err(error) if error.raw_os_error() == Some(libc::EINVAL) && file.metadata()?.is_dir() => {
+            Ok(())
+        }
+        other => other,
+    }
+}
+
+/// Gives a finished file its real name, so that a power cut leaves it whole or absent.
+pub(crate) fn rename_durably(from: &Path, to: &Path) -> Result<()> {
+    let sync_path =
+        |path: &Path| faults::step("sync a file").and_then(|()| sync(&File::open(path)?)).at(path);
+    sync_path(from)?;
+    faults::step("rename a file").and_then(|()| fs::rename(from, to)).at(to)?;
+    to.parent().map_or(Ok(()), sync_path)
 }
 
 impl Durability {
-    /// `synced` says whether the last owner of the data directory left everything on disk.
-    pub fn new(root: &Path, synced: bool) -> Result<Self> {
-        let log = root.join(format!("{}-wal", index::FILE_NAME));
-        Ok(Self {
-            root: root.to_owned(),
-            log: File::open(&log).at(&log)?,
-            unsynced: Mutex::new(synced.then(Vec::new)),
-            failure: Mutex::default(),
-        })
+    pub fn new(root: &Path) -> Result<Self> {
+        let path = root.join(index::LOG_FILE_NAME);
+        let log = File::open(&path).at(&path)?;
+        let can_sync_everything = fstatfs(&log).at(&path)?.filesystem_type() != FUSE_SUPER_MAGIC;
+        Ok(Self { root: root.to_owned(), log, can_sync_everything, failure: OnceLock::new() })
     }
 
-    /// Notes a blob that the index is about to depend on.
-    pub fn wrote(&self, home: Uuid, blob: Id) {
-        let mut unsynced = self.unsynced.lock();
-        match unsynced.as_mut() {
-            Some(listed) if listed.len() < MAX_LISTED => listed.push((home, blob)),
-            _ => *unsynced = None,
+    pub fn require_sound(&self) -> Result<()> {
+        self.failure.get().map_or(Ok(()), |failure| Err(Error::SyncFailed(failure.clone())))
+    }
+
+    fn attempt(&self, name: &'static str, work: impl FnOnce() -> io::Result<()>) -> Result<()> {
+        self.require_sound()?;
+        if let Err(error) = faults::step(name).and_then(|()| work()) {
+            let _ = self.failure.set(error.to_string());
         }
+        self.require_sound()
     }
 
-    /// Returns when every commit made before the call is on disk.
-    pub fn sync(&self) -> Result<()> {
-        self.sync_bytes()?;
-        self.remembering_failure(|| self.log.sync_data())
-    }
-
-    /// Syncs every blob that the index depends on.
-    pub fn sync_bytes(&self) -> Result<()> {
-        self.remembering_failure(|| {
-            let unsynced = self.unsynced.lock().replace(Vec::new());
-            unsynced.map_or_else(
-                || Ok(nix::unistd::syncfs(&self.log)?),
-                |listed| self.sync_blobs(&listed),
-            )
-        })
-    }
-
-    /// Syncs the index alone.
     pub fn sync_index(&self) -> Result<()> {
-        Ok(self.log.sync_data()?)
+        self.attempt("sync the index", || self.log.sync_data())
     }
 
-    fn remembering_failure(&self, work: impl FnOnce() -> io::Result<()>) -> Result<()> {
-        let mut failure = self.failure.lock();
-        if let Some(earlier) = &*failure {
-            return Err(Error::Damaged(format!("an earlier sync failed ({earlier}); remount")));
-        }
-        Ok(work().inspect_err(|error| *failure = Some(error.to_string()))?)
+    pub fn sync_everything(&self) -> Result<()> {
+        self.attempt("sync everything", || Ok(nix::unistd::syncfs(&self.log)?))
     }
 
-    fn sync_blobs(&self, blobs: &[(Uuid, Id)]) -> io::Result<()> {
+    pub fn sync_file(&self, file: &File) -> Result<()> {
+        self.attempt("sync a file", || sync(file))
+    }
+
+    /// Syncs blobs, and the names that lead to them.
+    pub fn sync_blobs(&self, blobs: &[(Uuid, Id)]) -> Result<()> {
         let paths: Vec<_> = blobs.iter().map(|&(home, id)| path_of(home, id)).collect();
+        self.sync_paths(paths.iter().flat_map(|path| path.ancestors()))
+    }
+
+    /// Syncs those that exist of some paths in the data directory.
+    pub fn sync_paths<'a>(&self, paths: impl IntoIterator<Item = &'a Path>) -> Result<()> {
         // In reverse order a file comes before the directories that lead to it.
-        let with_parents: BTreeSet<_> = paths.iter().flat_map(|path| path.ancestors()).collect();
-        for path in with_parents.iter().rev() {
-            or_absent(File::open(self.root.join(path)).and_then(|file| file.sync_all()))?;
+        for path in BTreeSet::from_iter(paths).iter().rev() {
+            match File::open(self.root.join(path)) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                file => self.sync_file(&file.at(path)?)?,
+            }
         }
         Ok(())
     }

@@ -4,8 +4,11 @@
 //! anywhere in this process is never deleted.
 
 mod blob;
+pub(crate) mod checksum;
 pub(crate) mod copy;
 mod durability;
+pub(crate) mod reserve;
+mod survey;
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -23,9 +26,12 @@ use parking_lot::Mutex;
 use uuid::Uuid;
 
 pub(crate) use blob::{Blob, Exposure, Extension};
-pub(crate) use durability::Durability;
+pub(crate) use durability::{Durability, rename_durably};
+pub(crate) use reserve::Reserve;
+pub(crate) use survey::{Found, survey};
 
 use crate::error::{AtPath, Error, Result};
+use crate::faults;
 use crate::model::Id;
 
 pub(crate) const DIRECTORY: &str = "store";
@@ -46,7 +52,7 @@ pub(crate) fn directory_of(uuid: Uuid) -> PathBuf {
     [DIRECTORY, &uuid[..3], &uuid].iter().collect()
 }
 
-fn path_of(home: Uuid, id: Id) -> PathBuf {
+pub(crate) fn path_of(home: Uuid, id: Id) -> PathBuf {
     directory_of(home).join(format!("{:016x}", id.0))
 }
 
@@ -82,12 +88,13 @@ impl Store {
 
     pub fn create_directory(&self, uuid: Uuid) -> Result<()> {
         let path = self.root.join(directory_of(uuid));
-        fs::create_dir_all(&path).at(path)
+        faults::step("make a store directory").and_then(|()| fs::create_dir_all(&path)).at(path)
     }
 
     /// Makes an empty blob. Its row must already be in the index.
     pub fn create(&self, id: Id, home: Uuid) -> Result<Arc<Blob>> {
         let path = path_of(home, id);
+        faults::step("make a blob")?;
         let flags = OFlag::O_RDONLY | OFlag::O_CREAT | OFlag::O_EXCL;
         let file = match self.open_file(&path, flags) {
             Err(Errno::ENOENT) => {
@@ -110,6 +117,16 @@ impl Store {
             Err(Errno::ENOENT) => Err(Error::Damaged(format!("{} is missing", path.display()))),
             other => Ok(self.adopt(id, other.at(path)?)),
         }
+    }
+
+    /// Opens a blob to check it, which does not keep it from being deleted.
+    pub fn peek(&self, id: Id, home: Uuid) -> io::Result<File> {
+        Ok(self.open_file(&path_of(home, id), OFlag::O_RDONLY | OFlag::O_NONBLOCK)?)
+    }
+
+    /// Stands in for a blob that is missing. It is empty, so reading the version fails.
+    pub fn stand_in(&self, id: Id) -> Result<Arc<Blob>> {
+        Ok(Arc::new(Blob::new(id, File::open("/dev/null")?, Arc::clone(&self.open))))
     }
 
     fn open_file(&self, path: &Path, flags: OFlag) -> nix::Result<File> {
@@ -152,13 +169,14 @@ impl Store {
     pub fn link_in(&self, file: &File, id: Id, home: Uuid) -> Result<()> {
         self.create_directory(home)?;
         let (source, path) = (format!("/proc/self/fd/{}", file.as_raw_fd()), path_of(home, id));
+        faults::step("link a blob")?;
         linkat(AT_FDCWD, Path::new(&source), &self.root_file, &path, AtFlags::AT_SYMLINK_FOLLOW)
             .at(path)
     }
 
     pub fn delete(&self, id: Id, home: Uuid) -> Result<()> {
         let path = self.root.join(path_of(home, id));
-        or_absent(fs::remove_file(&path)).at(path)
+        faults::step("delete a blob").and_then(|()| or_absent(fs::remove_file(&path))).at(path)
     }
 
     /// Gives a blob a second name in another store directory, or a copy where links are lacking.
@@ -166,6 +184,7 @@ impl Store {
         self.create_directory(to)?;
         self.delete(id, to)?;
         let (from, to) = (self.root.join(path_of(from, id)), self.root.join(path_of(to, id)));
+        faults::step("link a blob")?;
         fs::hard_link(&from, &to).or_else(|_| fs::copy(&from, &to).map(drop)).at(to)
     }
 }

@@ -40,6 +40,7 @@ impl Catalog {
                 &CreateOptions::default(),
             );
         }
+        place.require_depth()?;
         let body = Body::Directory { parent: place.id, role: Role::Plain };
         state.create_in_table(caller, &place, name, body, permissions)
     }

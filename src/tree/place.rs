@@ -16,6 +16,9 @@ use crate::txn::Branch;
 const MAX_NAME: usize = 255;
 /// For databases and tables, whose names must also fit those of their `.sql` files.
 const MAX_OBJECT_NAME: usize = 200;
+/// How deep directories can be made in a table. Most changes climb from a directory to its table.
+pub(crate) const MAX_DEPTH: usize = 500;
+
 pub(crate) const COMMIT_FILE: &str = ".commit";
 const RESERVED: [&str; 6] =
     [".snapshots", ".txn", ".dropped", ".unfinished", ".system", COMMIT_FILE];
@@ -53,6 +56,15 @@ impl Place {
             record.permissions |= SETGID;
         }
         record
+    }
+
+    /// Refuses a directory in this one, if it would be too deep.
+    pub fn require_depth(&self) -> Result<()> {
+        if self.lineage.len() > MAX_DEPTH {
+            Err(Error::TooDeep { limit: MAX_DEPTH })
+        } else {
+            Ok(())
+        }
     }
 
     /// The table's UUID, if this is a place for parts.

@@ -50,7 +50,7 @@ impl Catalog {
             Target::Hub(Hub::Dropped) => {
                 let row = state.dropped_named(caller, name.as_bytes())?;
                 let node = state.dropped_entry(&row)?.node;
-                return state.purge(&row, false).map(|()| node);
+                return state.purge(caller, &row, false).map(|()| node);
             }
             _ => {}
         }

@@ -101,6 +101,9 @@ fn add_move(edit: &mut Edit, slot: &Slot, to: &Place) -> Result<()> {
             Err(Error::Invalid("a directory cannot move into itself"))
         }
         Some((id, row)) if row.value.is_directory() => {
+            if slot.link.parent != to.id {
+                to.require_depth()?;
+            }
             edit.update(*id, row.clone(), |record| record.set_parent(to.id));
             Ok(())
         }

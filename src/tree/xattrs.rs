@@ -37,12 +37,11 @@ pub(crate) fn check_xattrs(xattrs: &Xattrs) -> Result<()> {
 
 fn check_definition(role: Option<Role>, name: &[u8], value: Option<&[u8]>) -> Result<()> {
     let name = str::from_utf8(name).unwrap_or_default();
-    let is_setting = name.strip_prefix(sql::SETTINGS).is_some_and(|setting| {
-        setting.starts_with(|first: char| first.is_ascii_alphabetic())
-            && setting.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
-    });
+    let is_setting = name.strip_prefix(sql::SETTINGS).is_some_and(sql::is_setting_name);
     let problem = match (name, role) {
-        (sql::UUID, _) => return Err(Error::NotPermitted("a UUID cannot be changed")),
+        (sql::UUID | sql::CHECKSUM, _) => {
+            return Err(Error::NotPermitted("a UUID or a checksum cannot be set"));
+        }
         _ if !is_setting && ![sql::SCHEMA, sql::COMMENT].contains(&name) => {
             "user.atomicfs. has only schema, comment and settings.NAME, \
              where NAME is a letter and then letters, digits or `_`"
@@ -59,10 +58,14 @@ fn check_definition(role: Option<Role>, name: &[u8], value: Option<&[u8]>) -> Re
 }
 
 impl Catalog {
-    /// The value of an extended attribute.
+    /// The value of an extended attribute. `user.atomicfs.checksum` reads whatever of the file has
+    /// not been summed yet.
     pub fn xattr(&self, node: Node, name: &OsStr) -> Result<Vec<u8>> {
         if !name.as_bytes().starts_with(b"user.") {
             return Err(Error::NoAttribute);
+        }
+        if name == sql::CHECKSUM {
+            return Ok(format!("crc64nvme:{:016x}", self.checksum(node)?).into_bytes());
         }
         let state = self.lock();
         if name == sql::UUID {
@@ -72,8 +75,8 @@ impl Catalog {
         state.xattrs(node)?.remove(name.as_bytes()).ok_or(Error::NoAttribute)
     }
 
-    /// The names of the extended attributes. The UUID is left out, so that tools that copy
-    /// attributes do not try to set it.
+    /// The names of the extended attributes. The UUID and the checksum are left out, so that
+    /// tools that copy attributes do not try to set them.
     pub fn xattr_names(&self, node: Node) -> Result<Vec<OsString>> {
         Ok(self.lock().xattrs(node)?.into_keys().map(OsString::from_vec).collect())
     }

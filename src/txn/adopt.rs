@@ -11,6 +11,7 @@ use std::path::Path;
 
 use crate::catalog::{Caller, Catalog, Named, Shared};
 use crate::error::{Error, Result};
+use crate::index::Growth;
 use crate::model::{Action, Body, Content, Extent, Id, Subject};
 use crate::store::or_absent;
 use crate::sys;
@@ -65,7 +66,7 @@ impl Catalog {
         if store.link_in(&file, blob, home).is_err() {
             return Ok(false);
         }
-        self.shared.env.durability.wrote(home, blob);
+
         let content = Content {
             extents: vec![Extent { blob, len: metadata.len() }],
             blocks: metadata.blocks(),
@@ -74,6 +75,13 @@ impl Catalog {
         let record = place.new_record(caller, Body::File { version: id, content }, 0o600, edit.now);
         edit.bind(&link, None, Some(Named::of(id, &record)));
         edit.create(id, record);
+        edit.growth = Some(Growth {
+            blob,
+            start: 0,
+            end: metadata.len(),
+            blocks: metadata.blocks(),
+            checksums: None,
+        });
         state.commit(caller.author(), edit).map(|()| true)
     }
 }
@@ -87,7 +95,7 @@ impl Shared {
                 return Ok(());
             }
             if committed {
-                self.env.durability.sync()?;
+                self.sync()?;
                 for (blob, source) in &files {
                     let source = Path::new(OsStr::from_bytes(source));
                     if let Err(error) = self.remove_old_name(*blob, source) {

@@ -1,11 +1,13 @@
 //! The conflicts that no single row shows. They are checked at the instant of the commit.
 
+use std::collections::BTreeSet;
+
 use super::merge::{Merge, is_marker};
 use super::{Branch, Conflicts, Txn};
-use crate::catalog::State;
+use crate::catalog::{Caller, Permission, State};
 use crate::error::{Error, Result};
-use crate::index::{At, Staged};
-use crate::model::{Change, Id, Link, Presence};
+use crate::index::{At, Staged, Tree};
+use crate::model::{Change, Id, Link, Presence, Row};
 
 /// What a merge is about to change in the live tree.
 #[derive(Clone, Copy)]
@@ -38,6 +40,32 @@ impl Merged<'_> {
     }
 }
 
+const SEARCH: u8 = 1;
+
+/// What a user can do with a directory, a bit for each thing: search it, change its names, change
+/// other users' names in it, and change its attributes. Out of reach, they can do nothing.
+fn rights(tree: Tree, user: &Caller, id: Id) -> Result<Option<u8>> {
+    let Some(Row { value: record, .. }) = tree.record(id)? else { return Ok(None) };
+    let mut above = record.parent().filter(|_| id != Id::ROOT);
+    while let Some(directory) = above
+        && let Some(row) = tree.record(directory)?
+    {
+        if !user.may_use(&row.value, Permission::Search) {
+            return Ok(Some(0));
+        }
+        above = row.value.parent().filter(|_| directory != Id::ROOT);
+    }
+    let (owns, may_change) = (record.uid == user.uid, user.may_use(&record, Permission::Change));
+    let is_sticky = record.permissions & 0o1000 != 0;
+    let bits = [
+        user.may_use(&record, Permission::Search),
+        may_change,
+        may_change && (owns || !is_sticky),
+        owns,
+    ];
+    Ok(Some(bits.into_iter().rev().fold(0, |all, bit| all << 1 | u8::from(bit))))
+}
+
 impl State {
     /// Adds the conflicts that it finds. Returns the changes to the list of dropped tables.
     pub(super) fn check_whole(
@@ -50,6 +78,7 @@ impl State {
         let mut merge = Merge::new(self, branch, conflicts);
         self.check_written_tables(txn, &mut merge)?;
         self.check_moves(txn, &mut merge)?;
+        self.check_permissions(txn, &mut merge)?;
         self.check_live_drafts(merged, &mut merge)?;
         self.check_drops(txn, &mut merge)
     }
@@ -67,6 +96,49 @@ impl State {
             };
             if !fits {
                 merge.conflict_on(table)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A user who has lost a permission must not go on using it from a transaction. The loss
+    /// conflicts with any change in that table, and trying again then meets the refusal itself.
+    fn check_permissions(&self, txn: &Txn, merge: &mut Merge) -> Result<()> {
+        if self.acts_for(&txn.owner, 0) {
+            return Ok(());
+        }
+        let base = self.index.tree(At::Commit(txn.branch.base));
+        let written = self.transactions.watch.following(&txn.writes.tables, txn.branch.base);
+        // The directories in which it has changed, or changed the name of, a table or database.
+        let mut holders = BTreeSet::new();
+        for tree in [base, self.live(), self.tree(txn.branch)] {
+            for &object in &txn.objects {
+                holders.extend(tree.record(object)?.and_then(|row| row.value.parent()));
+            }
+        }
+        for id in self.transactions.watch.guarded(txn.branch.base) {
+            let (Some(then), Some(now)) =
+                (rights(base, &txn.owner, id)?, rights(self.live(), &txn.owner, id)?)
+            else {
+                continue;
+            };
+            let (lost, place) = (then & !now, self.locate(Branch::LIVE, id)?);
+            let mut matters = txn.objects.contains(&id) || holders.contains(&id);
+            match place.table {
+                Some((table, _)) => matters |= written.contains(&table),
+                None if lost & SEARCH == 0 => {}
+                None => {
+                    for &table in written.iter().chain(&txn.objects) {
+                        matters |= id == Id::ROOT
+                            || self
+                                .live()
+                                .record(table)?
+                                .is_some_and(|row| row.value.parent() == Some(id));
+                    }
+                }
+            }
+            if lost != 0 && matters {
+                merge.conflict_on(id)?;
             }
         }
         Ok(())
@@ -110,11 +182,13 @@ impl State {
                 && !self.live().link(draft.file)?.is_some_and(|link| is_marker(&link.name))
             {
                 merge.conflict_on(draft.file)?;
+                merge.blame(draft.author());
             }
             for link in draft.names() {
                 let taken = merged.binds(self, &link)? && !is_marker(&link.name);
                 if taken || merged.replaces(self, link.parent)? == Some(false) {
                     merge.conflict_at(&link)?;
+                    merge.blame(draft.author());
                 }
             }
         }

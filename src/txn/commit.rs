@@ -13,6 +13,7 @@ use super::checks::Merged;
 use super::merge::Merge;
 use super::outdated::Outdated;
 use super::{Branch, Conflicts, Phase};
+use crate::backup::Step;
 use crate::catalog::{Caller, Catalog, State};
 use crate::error::{Error, Result};
 use crate::model::{Action, Change, ChangeSet, Id, Link, Subject, Ts};
@@ -57,7 +58,7 @@ impl Catalog {
     /// on disk. A transaction that has changed nothing makes no commit.
     ///
     /// After [`Error::Conflict`] the transaction can be read until it is rolled back. After any
-    /// other error it is still open.
+    /// other error it is still open, unless the commit was made and only its sync has failed.
     pub fn commit(&self, caller: &Caller, node: Node, purpose: Purpose) -> Result<u64> {
         let (Target::Live { branch, .. } | Target::CommitFile(branch)) = node.0 else {
             return Err(Error::ReadOnly);
@@ -74,8 +75,6 @@ impl Catalog {
             Commit { catalog: self, caller, branch, action, conflicts: Conflicts::default() };
         let result = self
             .shared
-            .env
-            .durability
             .sync_bytes()
             .and_then(|()| if changes <= SMALL { commit.small() } else { commit.large() });
         let mut state = self.lock();
@@ -94,22 +93,32 @@ impl Catalog {
         };
         state.end_transaction(branch);
         drop(state);
-        self.shared.env.durability.sync()?;
+        self.shared.sync()?;
         self.shared.release_adopted(branch.id)?;
         Ok(ts.0)
     }
 
-    /// The paths on which the transaction that `node` is in has lost, or the first hundred.
+    /// The paths on which the transaction that `node` is in has lost, or else those that are still
+    /// being written in it: the first hundred.
     pub fn conflicts(&self, node: Node) -> Vec<std::ffi::OsString> {
         let (Target::Live { branch, .. } | Target::CommitFile(branch)) = node.0 else {
             return Vec::new();
         };
-        match self.lock().transactions.get(branch).map(|it| &it.phase) {
-            Ok(Phase::Lost(conflicts)) => {
-                conflicts.paths.iter().map(|path| OsStr::from_bytes(path).to_owned()).collect()
-            }
-            _ => Vec::new(),
-        }
+        let state = self.lock();
+        let paths = match state.transactions.get(branch).map(|it| &it.phase) {
+            Ok(Phase::Lost(conflicts)) => conflicts.paths.clone(),
+            Ok(_) => (state.drafts.all().filter(|draft| draft.branch == branch))
+                .filter_map(|draft| {
+                    let path = state.draft_path(branch, draft.file, &draft.names()).ok()??;
+                    Some(
+                        path.strip_prefix(state.transactions.path_of(branch)?.as_slice())?.to_vec(),
+                    )
+                })
+                .take(Conflicts::KEPT)
+                .collect(),
+            Err(_) => return Vec::new(),
+        };
+        paths.iter().map(|path| OsStr::from_bytes(path).to_owned()).collect()
     }
 }
 
@@ -199,7 +208,9 @@ impl Commit<'_> {
                 if disturbed || !self.conflicts.paths.is_empty() {
                     return Ok(Outdated::default());
                 }
+                state.require_reserve()?;
                 state.write(|index| index.stage(set, Ts::NEWEST, &changes))?;
+                state.record_step(&Step::Merge(set, changes.as_slice().into()));
                 state.outdated_by(Branch::LIVE, &changes)
             })?;
             outdated.forget(&self.catalog.shared.env);
@@ -225,9 +236,9 @@ impl Commit<'_> {
                 subject,
                 changes,
             };
-            let (id, ts) = (self.branch.id, state.head.ts.next());
-            state.publish(set, &objects, &writes, |index| {
-                index.commit_objects(id, ts).and_then(|()| index.commit_adopted(id))
+            let id = self.branch.id;
+            state.publish(set, &objects, &writes, |index, ts| {
+                index.commit_objects(id, ts).and_then(|()| index.commit_adopted(id, ts))
             })?;
         }
         Ok(Some(state.head.ts))
@@ -244,6 +255,7 @@ impl State {
         if !self.acts_for(caller, self.transactions.get(branch)?.owner.uid) {
             return Err(Error::NotPermitted("only the user who began a transaction can commit it"));
         }
+        self.require_reserve()?;
         let mut open = Vec::new();
         for draft in self.drafts.all().filter(|draft| draft.branch == branch) {
             // One with no name, such as a job's scratch file, will never be part of it.

@@ -10,10 +10,8 @@ use crate::catalog::{Caller, Catalog, Edit, Named, Permission, State};
 use crate::error::{Error, Result};
 use crate::index::{At, Child};
 use crate::model::{Action, Body, Id, Link, Record, Role, Subject};
-use crate::tree::{Node, Target};
+use crate::tree::{MAX_DEPTH, Node, Target, path_to, still_allows};
 
-/// Directories may nest deeper than this, but cannot then be cloned or restored.
-pub(super) const MAX_DEPTH: usize = 512;
 const PAGE: u32 = 128;
 
 pub(super) struct Copier<'a> {
@@ -122,7 +120,8 @@ impl<'a> Copier<'a> {
             let changes = state.changes(&mut edit)?;
             let outdated = state.outdated_by(self.branch, &changes)?;
             if !changes.is_empty() {
-                state.stage(self.branch, &changes)?;
+                state.require_reserve()?;
+                state.stage(self.branch, &changes, None)?;
             }
             Ok((result, outdated))
         })?;
@@ -148,17 +147,10 @@ impl<'a> Copier<'a> {
 
     fn clone_item(&mut self, child: &Child, link: &Link, depth: usize) -> Result<()> {
         let record = &child.row.value;
-        let needs = match record.body {
-            Body::Directory { .. } => Some(Permission::List),
-            Body::File { .. } => Some(Permission::Read),
-            Body::CharDevice(_) | Body::BlockDevice(_) if !self.keeps_owners => {
-                return Err(Error::Denied);
-            }
-            _ => None,
-        };
-        if !self.keeps_owners && needs.is_some_and(|needs| !self.caller.may_use(record, needs)) {
-            return Err(Error::Denied);
+        if !self.keeps_owners && matches!(record.body, Body::CharDevice(_) | Body::BlockDevice(_)) {
+            return self.step(|state| self.deny(state, child.id));
         }
+        self.step(|state| self.require_readable(state, child))?;
         if !record.is_directory() {
             return self.add_file(child, link);
         }
@@ -168,6 +160,38 @@ impl<'a> Copier<'a> {
             this.clone_item(&inner, &Link::new(id, &inner.name), depth + 1)
         })?;
         self.copy_attributes(child, id)
+    }
+
+    /// The caller must have been able to read it then, and must be now.
+    pub fn require_readable(&self, state: &State, child: &Child) -> Result<()> {
+        let record = &child.row.value;
+        let needs = match record.body {
+            Body::Directory { .. } => Some(Permission::List),
+            Body::File { .. } => Some(Permission::Read),
+            _ => None,
+        };
+        let was_allowed = record.uid == self.caller.uid
+            || needs.is_none_or(|needs| self.caller.may_use(record, needs));
+        if self.keeps_owners
+            || (was_allowed && still_allows(&state.index, self.caller, child.id, needs)?)
+        {
+            return Ok(());
+        }
+        self.deny(state, child.id)
+    }
+
+    /// Names the file, if the caller could find that name out anyway.
+    pub fn deny(&self, state: &State, id: Id) -> Result<()> {
+        for tree in [state.tree(self.branch), state.index.tree(self.source)] {
+            let Some(link) = tree.link(id)? else { continue };
+            if self.caller.may_use(&tree.require(link.parent)?.value, Permission::List)
+                && still_allows(&state.index, self.caller, link.parent, Some(Permission::List))?
+                && let Some(path) = path_to(tree, &link)?
+            {
+                return Err(Error::DeniedAt(OsStr::from_bytes(&path).into()));
+            }
+        }
+        Err(Error::Denied)
     }
 
     fn owned(&self, record: &Record) -> Record {
@@ -189,6 +213,7 @@ impl<'a> Copier<'a> {
             if !place.role.holds_parts() {
                 return state.add_object(edit, self.caller, &place, link, 0o700, None);
             }
+            place.require_depth()?;
             let (id, body) =
                 (state.new_id()?, Body::Directory { parent: place.id, role: Role::Plain });
             let record = place.new_record(self.caller, body, 0o700, edit.now);
@@ -235,7 +260,8 @@ impl<'a> Copier<'a> {
             }
             let has_new_xattrs = xattrs != state.tree(self.branch).xattrs(id)?;
             if wanted != row.value || has_new_xattrs {
-                self.require_owner(&row.value)?;
+                self.require_owner(state, id, &row.value)?;
+                self.require_readable(state, child)?;
                 edit.update(id, row, |record| {
                     *record = Record { ctime: record.ctime, serial: record.serial, ..wanted }
                 });
@@ -247,15 +273,18 @@ impl<'a> Copier<'a> {
         })
     }
 
-    pub fn require_owner(&self, record: &Record) -> Result<()> {
-        if self.keeps_owners || record.uid == self.caller.uid { Ok(()) } else { Err(Error::Denied) }
+    /// The caller must own it, and be able to get to it.
+    pub fn require_owner(&self, state: &State, id: Id, record: &Record) -> Result<()> {
+        if self.keeps_owners
+            || (record.uid == self.caller.uid && still_allows(&state.index, self.caller, id, None)?)
+        {
+            return Ok(());
+        }
+        self.deny(state, id)
     }
 }
 
+/// Renames can nest directories deeper than they can be made, and these steps recurse.
 pub(super) fn check_depth(depth: usize) -> Result<()> {
-    if depth < MAX_DEPTH {
-        Ok(())
-    } else {
-        Err(Error::Invalid("directories nest more than 512 deep"))
-    }
+    if depth <= MAX_DEPTH + 2 { Ok(()) } else { Err(Error::TooDeep { limit: MAX_DEPTH }) }
 }

@@ -9,7 +9,7 @@ use super::{Branch, Conflicts};
 use crate::catalog::State;
 use crate::error::Result;
 use crate::index::{At, Tree};
-use crate::model::{Change, Id, Link, Record, Role, Row, Time};
+use crate::model::{Author, Change, Id, Link, Record, Role, Row, Time};
 use crate::tree::{path_of, path_to};
 
 /// Every Spark job writes these, and two jobs on one table must not conflict over them.
@@ -74,6 +74,11 @@ impl<'a> Merge<'a> {
         let path = path_of(self.base, id)?.or(path_of(self.mine, id)?);
         self.conflicts.add(path.unwrap_or_default());
         Ok(())
+    }
+
+    /// Names the writer of a draft that is in the way.
+    pub fn blame(&mut self, writer: Author) {
+        self.conflicts.writer = Some(writer);
     }
 
     pub fn conflict_at(&mut self, link: &Link) -> Result<()> {

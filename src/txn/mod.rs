@@ -25,9 +25,11 @@ pub(crate) use writes::Writes;
 use self::writes::Watch;
 use crate::catalog::{Caller, Catalog, Shared, State};
 use crate::error::{Error, Result};
-use crate::index::At;
+use crate::index::{At, Growth};
 use crate::model::{Author, Change, Dropped, Id, Time, Ts};
 use crate::tree::{Hub, Node, Target, check_name};
+
+const MAX_PER_USER: u32 = 1000;
 
 /// Somewhere that changes can be made: the live tree, or one transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -56,7 +58,7 @@ impl Branch {
 pub(crate) struct Txn {
     pub branch: Branch,
     pub name: Vec<u8>,
-    pub owner: Author,
+    pub owner: Caller,
     pub began: Time,
     pub last_used: Cell<Time>,
     /// A [`Transaction`] value stands for it, so it does not time out.
@@ -85,6 +87,8 @@ pub(crate) enum Phase {
 pub(crate) struct Conflicts {
     pub paths: BTreeSet<Vec<u8>>,
     more: bool,
+    /// A process whose draft in the live tree is among the causes.
+    writer: Option<Author>,
 }
 
 impl Conflicts {
@@ -109,7 +113,16 @@ impl Conflicts {
             0 => String::new(),
             count => format!(" and {}{count} more", if self.more { "over " } else { "" }),
         };
-        Error::Conflict(named.collect::<Vec<_>>().join(", ") + &rest)
+        let paths = named.collect::<Vec<_>>().join(", ") + &rest;
+        Error::Conflict(match &self.writer {
+            Some(writer) if self.paths.len() == 1 => {
+                format!("{paths} is open for writing by {writer}")
+            }
+            Some(writer) => {
+                format!("{paths} changed first, or are open for writing, one by {writer}")
+            }
+            None => format!("another commit changed {paths} first"),
+        })
     }
 }
 
@@ -237,10 +250,15 @@ impl State {
         if self.transactions.all().any(|other| other.name == name) {
             return Err(Error::Exists);
         }
+        if self.transactions.all().filter(|other| other.owner.uid == caller.uid).count()
+            >= MAX_PER_USER as usize
+        {
+            return Err(Error::TooMany { what: "open transactions", limit: MAX_PER_USER });
+        }
         let txn = Txn {
             branch,
             name,
-            owner: caller.author(),
+            owner: caller.clone(),
             began: now,
             last_used: Cell::new(now),
             is_guarded,
@@ -283,10 +301,19 @@ impl State {
         }
     }
 
-    pub fn stage(&mut self, branch: Branch, changes: &[Change]) -> Result<()> {
+    pub fn stage(
+        &mut self,
+        branch: Branch,
+        changes: &[Change],
+        growth: Option<&Growth>,
+    ) -> Result<()> {
         self.require_writable(branch)?;
         let writes = self.writes_of(branch, changes)?;
-        self.write(|index| index.stage(branch.id, branch.base, changes))?;
+        let next = self.head.ts.next();
+        self.write(|index| {
+            index.stage(branch.id, branch.base, changes)?;
+            growth.map_or(Ok(()), |growth| index.grow(growth, next))
+        })?;
         let it = self.transactions.get_mut(branch)?;
         it.changes += changes.len() as u64;
         it.writes.add(writes);
@@ -327,7 +354,7 @@ impl State {
                     || matches!(it.phase, Phase::Committing)
                     || self.handles.all().any(|(_, open)| is_in(open.node));
                 if !in_use {
-                    expired.push((it.branch, it.owner.clone()));
+                    expired.push((it.branch, it.owner.author()));
                     continue;
                 }
                 it.last_used.set(now);

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::history::Snapshot;
 use crate::index::{At, Child, Tree};
 use crate::model::{Id, Link, Presence, Record, Row};
-use crate::tree::{Node, Target};
+use crate::tree::{Node, Target, still_allows};
 
 impl Catalog {
     /// Makes `path`, from the root of a transaction, what it was in `then`. An empty path stands
@@ -75,13 +75,22 @@ impl Restore<'_> {
         Ok(found.map(|(id, row)| Child { name: link.name.clone(), id, row }))
     }
 
-    /// Checks that the caller may add or remove `record` in `directory`.
-    fn may_change(&self, directory: Id, record: &Record) -> Result<()> {
-        if self.copier.keeps_owners {
+    /// Checks that the caller may add or remove `child` in `directory`.
+    fn may_change(&self, directory: Id, child: &Child) -> Result<()> {
+        let copier = &self.copier;
+        if copier.keeps_owners {
             return Ok(());
         }
-        self.copier.require_owner(record)?;
-        self.require(&self.record(directory)?.ok_or(Error::Stale)?.value, Permission::Change)
+        copier.step(|state| {
+            copier.require_owner(state, child.id, &child.row.value)?;
+            let record = state.tree(copier.branch).require(directory)?.value;
+            if copier.caller.may_use(&record, Permission::Change)
+                && still_allows(&state.index, copier.caller, directory, None)?
+            {
+                return Ok(());
+            }
+            copier.deny(state, directory)
+        })
     }
 
     /// The directory that is now where `child` was, on the way to what is restored.
@@ -94,7 +103,7 @@ impl Restore<'_> {
             }
             Some(_) => Err(Error::NotADirectory),
             None => {
-                self.may_change(directory, &child.row.value)?;
+                self.may_change(directory, child)?;
                 let id = self.copier.add_directory(&link)?;
                 self.copier.copy_attributes(child, id).map(|()| id)
             }
@@ -141,7 +150,7 @@ impl Restore<'_> {
             id
         } else {
             there.map_or(Ok(()), |there| self.remove(directory, &there, depth))?;
-            self.may_change(directory, record)?;
+            self.may_change(directory, then)?;
             if record.object().is_some() && self.can_fetch(then.id)? {
                 self.fetch(then.id, &link)?
             } else if record.is_directory() {
@@ -217,7 +226,7 @@ impl Restore<'_> {
         self.copier.change(|state, edit| {
             let tree = state.tree(self.copier.branch);
             let row = tree.require(id)?;
-            self.copier.require_owner(&row.value)?;
+            self.copier.require_owner(state, id, &row.value)?;
             let named = Some(Named::of(id, &row.value));
             match tree.link(id)? {
                 Some(old) => edit.bind(&old, named, None),
@@ -235,7 +244,7 @@ impl Restore<'_> {
     /// Takes something out. A table or database is dropped, and so can come back.
     fn remove(&self, directory: Id, child: &Child, depth: usize) -> Result<()> {
         check_depth(depth)?;
-        self.may_change(directory, &child.row.value)?;
+        self.may_change(directory, child)?;
         let (link, record) = (Link::new(directory, &child.name), &child.row.value);
         if record.is_directory() && record.object().is_none() {
             self.copier.another().each_child(self.copier.branch.at(), child.id, |_, inner| {

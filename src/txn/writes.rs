@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use super::{Branch, Transactions};
 use crate::catalog::State;
 use crate::error::{Error, Result};
-use crate::model::{Change, Id, Role, Ts};
+use crate::model::{Change, Id, Record, Role, Ts};
 
 /// What a commit or a transaction has done, table by table.
 #[derive(Clone, Default)]
@@ -13,6 +13,8 @@ pub(crate) struct Writes {
     pub(super) tables: BTreeSet<Id>,
     /// Directories in tables that have got a new parent.
     pub(super) moved: BTreeSet<Id>,
+    /// Directories that have got another owner, group, mode or parent.
+    guarded: BTreeSet<Id>,
     /// A directory has gone from the first table to the second.
     between: BTreeSet<(Id, Id)>,
 }
@@ -22,6 +24,7 @@ pub(crate) struct Writes {
 pub(super) struct Watch {
     last_write: HashMap<Id, Ts>,
     last_move: Option<Ts>,
+    last_guarded: HashMap<Id, Ts>,
     between: Vec<(Ts, Id, Id)>,
 }
 
@@ -29,6 +32,7 @@ impl Writes {
     pub(super) fn add(&mut self, other: Self) {
         self.tables.extend(other.tables);
         self.moved.extend(other.moved);
+        self.guarded.extend(other.guarded);
         self.between.extend(other.between);
     }
 }
@@ -36,6 +40,11 @@ impl Writes {
 impl Watch {
     pub fn was_written(&self, table: Id, since: Ts) -> bool {
         self.last_write.get(&table).is_some_and(|ts| *ts > since)
+    }
+
+    /// The directories on which someone may have lost a permission.
+    pub fn guarded(&self, since: Ts) -> impl Iterator<Item = Id> {
+        self.last_guarded.iter().filter(move |(_, ts)| **ts > since).map(|(id, _)| *id)
     }
 
     pub fn any_moved(&self, since: Ts) -> bool {
@@ -55,6 +64,7 @@ impl Watch {
 
     pub fn forget_up_to(&mut self, oldest: Ts) {
         self.last_write.retain(|_, ts| *ts > oldest);
+        self.last_guarded.retain(|_, ts| *ts > oldest);
         self.between.retain(|(ts, ..)| *ts > oldest);
     }
 }
@@ -64,6 +74,7 @@ impl Transactions {
     pub fn note_commit(&mut self, ts: Ts, writes: &Writes, disturbs: bool) {
         let watch = &mut self.watch;
         watch.last_write.extend(writes.tables.iter().map(|table| (*table, ts)));
+        watch.last_guarded.extend(writes.guarded.iter().map(|id| (*id, ts)));
         watch.between.extend(writes.between.iter().map(|&(from, to)| (ts, from, to)));
         if !writes.moved.is_empty() {
             watch.last_move = Some(ts);
@@ -96,6 +107,12 @@ impl State {
             match change {
                 Change::Entry { link, .. } => _ = directories.insert(link.parent),
                 Change::Record { id, was: Some(_), now: Some(record) } => {
+                    let guard = |it: &Record| (it.uid, it.gid, it.permissions, it.parent());
+                    if record.is_directory()
+                        && guard(record) != guard(&self.tree(branch).require(*id)?.value)
+                    {
+                        writes.guarded.insert(*id);
+                    }
                     match (record.role(), record.parent()) {
                         (None, _) => directories.extend(
                             self.tree(branch).links(*id, u32::MAX)?.iter().map(|link| link.parent),

@@ -116,6 +116,11 @@ impl Dice<'_> {
     }
 }
 
+/// An operation that is likely to make sense in `contents`.
+pub fn random_op(rng: &mut Rng, contents: &Contents, may_undrop: bool) -> Op {
+    Dice { rng, contents }.op(may_undrop)
+}
+
 fn view(hub: &str, name: &str) -> Path {
     vec![hub.to_owned(), name.to_owned()]
 }
@@ -160,7 +165,7 @@ impl<S: Subject> Run<'_, S> {
         let top = if own.is_some() { view(".txn", "t") } else { Vec::new() };
         let model = own.map_or(&mut self.model, |it| &mut it.mine);
         let may_undrop = self.history == History::Kept && model.has_dropped();
-        let op = Dice { rng: &mut self.rng, contents: &model.contents() }.op(may_undrop);
+        let op = random_op(&mut self.rng, &model.contents(), may_undrop);
         // The subject keeps one list of what has been dropped, which a rollback would spoil.
         if !top.is_empty()
             && matches!(op, Op::Drop(_) | Op::Undrop(_) | Op::Detach(_) | Op::Attach(_))

@@ -1,226 +1,21 @@
 //! The engine against the model, with no mount. The mount's tests run the same model.
 
 mod driver;
+mod engine;
+mod faults;
 mod merging;
+mod power;
 mod reference;
 
-use std::ffi::OsStr;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use atomicfs_engine::{
-    Access, AttrChange, Caller, Catalog, DropOptions, Entry, Error, Kind, Node, Options, Purpose,
-    RenameMode, Result, Uuid, XattrMode,
-};
 use driver::{History, Subject};
-use reference::{Contents, Data, Item, Op, Path, Where};
+use engine::Engine;
+use reference::Op;
 
-const TAG: &str = "user.tag";
-
-struct Engine {
-    catalog: Option<Catalog>,
-    options: Options,
-    me: Caller,
-    dropped: Vec<Uuid>,
-    directory: tempfile::TempDir,
-}
-
-impl Engine {
-    fn new(history: History) -> Self {
-        let mut options = Options::default();
-        options.strict_rmdir = true;
-        options.retain = Some(Duration::from_secs(if history == History::Kept { 3600 } else { 0 }));
-        let directory = tempfile::tempdir().unwrap();
-        let catalog = Some(Catalog::open(directory.path(), options.clone()).unwrap());
-        Self { catalog, options, me: Caller::current(), dropped: Vec::new(), directory }
-    }
-
-    fn catalog(&self) -> &Catalog {
-        self.catalog.as_ref().unwrap()
-    }
-
-    fn find(&self, path: &[String]) -> Result<Entry> {
-        let root = self.catalog().entry(Node::ROOT)?;
-        path.iter().try_fold(root, |directory, name| {
-            self.catalog().lookup(&self.me, directory.node, name.as_ref())
-        })
-    }
-
-    fn followed(&self, path: &Path) -> Result<Node> {
-        let entry = self.find(path)?;
-        if entry.attr.kind == Kind::Symlink { Err(Error::NotFound) } else { Ok(entry.node) }
-    }
-
-    fn split<'a>(&self, path: &'a Path) -> Result<(Node, &'a OsStr)> {
-        let (name, parents) = path.split_last().unwrap();
-        Ok((self.find(parents)?.node, name.as_ref()))
-    }
-
-    fn write(&self, path: &Path, at: Where, bytes: &[u8]) -> Result<()> {
-        let (directory, name) = self.split(path)?;
-        let (size, handle) = match self.find(path) {
-            Err(Error::NotFound) => {
-                (0, self.catalog().create_file(&self.me, directory, Some(name), 0o644)?.1)
-            }
-            found => {
-                let access = if at == Where::Instead { Access::Truncate } else { Access::Write };
-                (
-                    found?.attr.size,
-                    self.catalog().open_file(&self.me, self.followed(path)?, access)?,
-                )
-            }
-        };
-        let offset = match at {
-            Where::Instead => 0,
-            Where::AtTheEnd => size,
-            Where::At(offset) => offset as u64,
-        };
-        handle.write_at(bytes, offset)?;
-        handle.close()
-    }
-
-    fn try_apply(&mut self, op: &Op) -> Result<()> {
-        let (catalog, me) = (self.catalog.as_ref().unwrap(), &self.me);
-        let mut change = AttrChange::default();
-        match op {
-            Op::Mkdir(path) => self
-                .split(path)
-                .and_then(|(at, name)| catalog.create_directory(me, at, name, 0o755))
-                .map(drop),
-            Op::Rmdir(path) => self
-                .split(path)
-                .and_then(|(at, name)| self.find(path).and(catalog.remove_directory(me, at, name)))
-                .map(drop),
-            Op::Write { path, at, first, len } => {
-                self.write(path, *at, &reference::bytes(*first, *len))
-            }
-            Op::Truncate(path, len) => {
-                change.size = Some(*len as u64);
-                catalog.set_attr(me, self.followed(path)?, &change).map(drop)
-            }
-            Op::Unlink(path) => {
-                self.split(path).and_then(|(at, name)| catalog.remove_file(me, at, name))
-            }
-            Op::Rename(from, to, how) => {
-                let mode = [RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange]
-                    [*how as usize];
-                self.find(from)?;
-                catalog.rename(me, self.split(from)?, self.split(to)?, mode).map(drop)
-            }
-            Op::Link(from, to) => self
-                .split(to)
-                .and_then(|(at, name)| catalog.link(me, self.find(from)?.node, at, name))
-                .map(drop),
-            Op::Symlink(path, target) => self
-                .split(path)
-                .and_then(|(at, name)| catalog.create_symlink(me, at, name, target.as_ref()))
-                .map(drop),
-            Op::Chmod(path, permissions) => {
-                change.permissions = Some(*permissions);
-                catalog.set_attr(me, self.followed(path)?, &change).map(drop)
-            }
-            Op::Tag(path, tag) => {
-                catalog.set_xattr(me, self.followed(path)?, TAG.as_ref(), Some(tag), XattrMode::Any)
-            }
-            Op::Drop(path) => {
-                self.find(path)?;
-                // Another process, so that an UNDROP does not undo this one's removals.
-                let (other, (at, name)) = (Caller::new(0, 0, 1, 0, "other"), self.split(path)?);
-                self.dropped.extend(catalog.drop(&other, at, name, DropOptions::default())?);
-                Ok(())
-            }
-            Op::Undrop(path) => {
-                catalog.undrop(
-                    me,
-                    path[0].as_ref(),
-                    Some(path[1].as_ref()),
-                    self.dropped.last().copied(),
-                )?;
-                self.dropped.pop();
-                Ok(())
-            }
-            Op::Detach(path) => self
-                .split(path)
-                .and_then(|(at, name)| self.find(path).and(catalog.detach(me, at, name))),
-            Op::Attach(path) => {
-                self.split(path).and_then(|(at, name)| catalog.attach(me, at, name, None))
-            }
-        }
-    }
-
-    fn collect(&self, directory: Node, path: &Path, into: &mut Contents) {
-        let mut entries = Vec::new();
-        let mut listing = self.catalog().open_directory(&self.me, directory).unwrap();
-        listing
-            .read(0, |name, entry| {
-                entries.push((
-                    [path.clone(), vec![name.to_str().unwrap().to_owned()]].concat(),
-                    *entry,
-                ));
-                true
-            })
-            .unwrap();
-        for (path, Entry { node, attr, .. }) in entries {
-            let data = match attr.kind {
-                Kind::Directory => {
-                    self.collect(node, &path, into);
-                    Data::Directory
-                }
-                Kind::Symlink => {
-                    Data::Symlink(self.catalog().read_link(node).unwrap().into_string().unwrap())
-                }
-                _ => {
-                    let mut bytes = vec![0; usize::try_from(attr.size).unwrap() + 1];
-                    let len = self
-                        .catalog()
-                        .open_file(&self.me, node, Access::Read)
-                        .unwrap()
-                        .read_at(&mut bytes, 0)
-                        .unwrap();
-                    Data::File(bytes[..len].to_vec())
-                }
-            };
-            let tag = self.catalog().xattr(node, TAG.as_ref()).ok();
-            into.insert(path, Item { data, permissions: attr.permissions, nlink: attr.nlink, tag });
-        }
-    }
-}
-
-impl Subject for Engine {
-    fn apply(&mut self, op: &Op) -> Result<(), i32> {
-        self.try_apply(op).map_err(|error| error.errno())
-    }
-
-    fn ts(&mut self) -> u64 {
-        self.catalog().ts()
-    }
-
-    fn contents(&mut self, top: &[String]) -> Contents {
-        // Half of the time, a large commit is then read before it has been folded in.
-        if self.catalog().ts().is_multiple_of(2) {
-            self.catalog().reclaim().unwrap();
-        }
-        let mut contents = Contents::new();
-        self.collect(self.find(top).unwrap().node, &Vec::new(), &mut contents);
-        contents
-    }
-
-    fn commit(&mut self, top: &[String]) -> bool {
-        match self.catalog().commit(&self.me, self.find(top).unwrap().node, Purpose::Any) {
-            Err(Error::Conflict(_)) => false,
-            other => other.map(|_| true).unwrap(),
-        }
-    }
-
-    fn restart(&mut self, _: bool) {
-        self.catalog = None;
-        self.catalog = Some(Catalog::open(self.directory.path(), self.options.clone()).unwrap());
-        assert_eq!(
-            self.catalog().summary().unwrap().errors,
-            0,
-            "recovery found something unexplained"
-        );
-    }
+/// `scripts/soak` asks for the full counts.
+fn is_soak() -> bool {
+    std::env::var_os("ATOMICFS_SOAK").is_some()
 }
 
 fn seeds() -> std::ops::Range<u64> {
@@ -262,6 +57,72 @@ fn pins_outlast_reclaiming_and_nothing_else_does() {
                 files_under(engine.directory.path().join(directory)),
                 [] as [PathBuf; 0],
                 "seed {seed}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_lost_index_is_rebuilt_with_its_history() {
+    for seed in seeds().step_by(2) {
+        let history = if seed % 4 == 0 { History::Kept } else { History::Pinned };
+        let mut engine = Forgetful(Engine::new(history));
+        driver::run(&mut engine, seed, 600, history);
+    }
+}
+
+/// Makes sure at each restart that the index could have been lost there.
+struct Forgetful(Engine);
+
+impl Subject for Forgetful {
+    fn apply(&mut self, op: &Op) -> Result<(), i32> {
+        self.0.apply(op)
+    }
+
+    fn ts(&mut self) -> u64 {
+        self.0.ts()
+    }
+
+    fn contents(&mut self, top: &[String]) -> reference::Contents {
+        self.0.contents(top)
+    }
+
+    fn commit(&mut self, top: &[String]) -> bool {
+        self.0.commit(top)
+    }
+
+    fn restart(&mut self, copies_index: bool) {
+        let (engine, mut views) = (&mut self.0, vec![Vec::new()]);
+        let mut pins = Vec::new();
+        engine.catalog().report(atomicfs_engine::Report::Snapshots, &mut pins).unwrap();
+        let pins = serde_json::Deserializer::from_slice(&pins).into_iter::<serde_json::Value>();
+        let past = (engine.history == History::Kept).then(|| (engine.ts() / 2).to_string());
+        let names = pins.map(|pin| pin.unwrap()["name"].as_str().unwrap().to_owned()).chain(past);
+        views.extend(names.map(|name| vec![".snapshots".to_owned(), name]));
+        engine.catalog = None;
+        let lost = engine::copy(engine.directory.path(), &std::env::temp_dir());
+        engine.restart(true);
+        engine.catalog().do_upkeep(copies_index).unwrap();
+
+        std::fs::remove_file(lost.path().join("index.db")).unwrap();
+        engine::fsck(&lost, true, "the rebuild");
+        let rebuilt = Engine::open(lost, engine.history);
+        for top in views {
+            let mut found = rebuilt.view(&top);
+            // Bytes that were waiting to be reclaimed, or were in a transaction.
+            let holders: Vec<_> = found
+                .keys()
+                .filter(|path| path.get(2).is_some_and(|it| it == "_recovered"))
+                .cloned()
+                .collect();
+            for path in holders {
+                found.remove(&path);
+                found.get_mut(&path[..2]).unwrap().nlink -= u32::from(path.len() == 3);
+            }
+            assert_eq!(
+                engine::without_link_counts(found),
+                engine::without_link_counts(engine.view(&top)),
+                "{top:?}"
             );
         }
     }

@@ -27,6 +27,17 @@ fn text<'a>(row: &'a Value, field: &str) -> &'a str {
     row[field].as_str().unwrap_or_default()
 }
 
+/// Rounded up, so that as a `WHEN` it means this commit and not the one before.
+fn exact_time(time: &Value) -> Option<String> {
+    let nanos = time.as_str()?.parse::<jiff::Timestamp>().ok()?.as_nanosecond();
+    let time = jiff::Timestamp::from_nanosecond(nanos + 999).ok()?;
+    Some(
+        time.to_zoned_datetime(jiff::tz::TimeZone::system())
+            .strftime("%Y-%m-%d %H:%M:%S%.6f")
+            .to_string(),
+    )
+}
+
 pub fn log(path: &Path) -> Result<()> {
     let mut users = std::collections::HashMap::new();
     let rows = Location::of(path)?.ask(Action::Log)?.into_iter().map(|row| {
@@ -50,7 +61,7 @@ pub fn log(path: &Path) -> Result<()> {
         let changes = Value::from((!said.is_empty()).then(|| said.join(", ")));
         Row::from_iter([
             cell("ts"),
-            cell("time"),
+            ("when".to_owned(), exact_time(&row["time"]).into()),
             ("user".to_owned(), user.clone().into()),
             cell("process"),
             cell("action"),

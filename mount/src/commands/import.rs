@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use atomicfs_engine::Purpose;
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::ProgressBar;
 use nix::sys::stat::{Mode, SFlag, UtimensatFlags, mknod, utimensat};
 use nix::sys::time::TimeSpec;
 use nix::unistd::{AccessFlags, access, geteuid};
@@ -58,10 +58,7 @@ pub fn import(given: &Path, target: &Path, moves: bool) -> Result<Row> {
     }
     let bytes =
         items.iter().filter(|item| item.metadata.is_file()).map(|item| item.metadata.len()).sum();
-    let style =
-        ProgressStyle::with_template("{wide_bar} {binary_bytes}/{binary_total_bytes}, {eta} left")?;
-    let progress =
-        ProgressBar::new(bytes).with_style(style).with_finish(indicatif::ProgressFinish::AndClear);
+    let progress = output::bytes_bar(bytes)?;
     let mut import = Import {
         source: &source,
         top: destination.path(),
@@ -178,7 +175,14 @@ impl Import<'_> {
         let from = self.source.join(&item.path);
         let done = work(&from, &self.top.join(&item.path))
             .map_err(|error| self.destination.explain(error));
-        done.with_context(|| format!("nothing was imported, because of {}", from.display()))
+        let to: PathBuf = view_of(&self.destination.names).1.iter().collect();
+        done.with_context(|| {
+            format!(
+                "nothing was imported: cannot bring {} in as {}",
+                from.display(),
+                to.join(&item.path).display()
+            )
+        })
     }
 
     /// Says for each whether the daemon has taken it as it is.

@@ -1,7 +1,10 @@
 //! The commands. Those that a system call can do use it, so that the kernel checks and caches.
 
+mod checking;
 mod history;
 mod import;
+mod input;
+mod status;
 mod umount;
 mod views;
 
@@ -31,8 +34,11 @@ pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
         Command::Mount(args) => daemon::mount(&args),
         Command::Umount { mnt } => umount::umount(&mnt),
         Command::Status { mnt } if json => stream(&mnt, Action::Status),
-        Command::Status { mnt } => {
-            Ok(output::fields(&Location::of(&mnt)?.ask_one(Action::Status)?)?)
+        Command::Status { mnt } => status::print(&mnt),
+        Command::Scrub { mnt } => checking::scrub(&mnt, json),
+        Command::Fsck { data, repair } => checking::fsck(&data, repair, json),
+        Command::Expire { mnt, before } => {
+            print_json(json, &Location::of(&mnt)?.ask(Action::Expire(with_zone(before)))?)
         }
         Command::Ls { path } if json => stream(&path, Action::List),
         Command::Ls { path } => Ok(output::table(&Location::of(&path)?.ask(Action::List)?)?),

@@ -45,11 +45,16 @@ pub fn umount(mnt: &Path) -> Result<()> {
 }
 
 fn busy(location: &Location) -> anyhow::Error {
-    let holders: BTreeSet<_> = (location.report("handles.jsonl").iter())
-        .map(|row| format!("{} (pid {})", row["process"], row["pid"]))
-        .collect();
+    let holders: BTreeSet<_> = (["handles.jsonl", "transactions.jsonl"]
+        .into_iter()
+        .flat_map(|name| location.report(name)))
+    .filter(|row| row.contains_key("mode") || row["process"] == "atomicfs")
+    .map(|row| format!("{} (pid {})", row["process"], row["pid"]))
+    .collect();
     if holders.is_empty() {
-        return anyhow!("it is in use, perhaps as a process's working directory");
+        return anyhow!(
+            "it is in use, perhaps by `atomicfs at`, or as a process's working directory"
+        );
     }
     anyhow!("files in it are open in {}", Vec::from_iter(holders).join(", "))
 }

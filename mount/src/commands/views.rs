@@ -20,6 +20,7 @@ use nix::sys::signal::{SigSet, Signal, kill};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, getegid, geteuid};
 
+use super::input::Input;
 use crate::cli::EnterArgs;
 use crate::control::{Action, Conflict, Location};
 use crate::output;
@@ -50,10 +51,14 @@ fn whole_catalog(mnt: &Path) -> Result<Location> {
 
 pub fn run(mnt: &Path, retries: u32, command: &[OsString]) -> Result<ExitCode> {
     let location = whole_catalog(mnt)?;
-    let mut attempt = 0;
+    let (mut attempt, mut input) = (0, Input::new(retries > 0)?);
     loop {
         let (transaction, _open) = location.begin()?;
-        let (status, was_signalled) = in_view(&transaction, command)?;
+        let (status, was_signalled) = in_view(&transaction, command, &mut input)?;
+        ensure!(
+            !input.was_cut_short(),
+            "standard input could not be read, or kept for a retry; nothing was committed"
+        );
         if !status.success() {
             return Ok(exit_code(status));
         }
@@ -78,7 +83,7 @@ pub fn at(mnt: &Path, when: OsString, command: &[OsString]) -> Result<ExitCode> 
     let location = whole_catalog(mnt)?;
     let (row, _open) = location.hold(Action::Hold(when))?;
     let snapshot = location.at(vec![".snapshots".into(), row["ts"].to_string().into()]);
-    Ok(exit_code(in_view(&snapshot, command)?.0))
+    Ok(exit_code(in_view(&snapshot, command, &mut Input::Direct)?.0))
 }
 
 /// As a shell reports it.
@@ -88,7 +93,7 @@ fn exit_code(status: ExitStatus) -> ExitCode {
 }
 
 /// Runs the command to its end. Also says whether a signal came meanwhile.
-fn in_view(view: &Location, command: &[OsString]) -> Result<(ExitStatus, bool)> {
+fn in_view(view: &Location, command: &[OsString], input: &mut Input) -> Result<(ExitStatus, bool)> {
     watched().thread_block()?;
     let signals = SignalFd::with_flags(&watched(), SfdFlags::SFD_CLOEXEC)?;
     let mut child = Command::new(std::env::current_exe()?)
@@ -96,6 +101,7 @@ fn in_view(view: &Location, command: &[OsString]) -> Result<(ExitStatus, bool)> 
         .args([&view.path(), &view.mount.point])
         .arg("--")
         .args(command)
+        .stdin(input.open()?)
         .spawn()
         .context("cannot start the command")?;
     let mut was_signalled = false;

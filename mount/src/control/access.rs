@@ -37,7 +37,13 @@ impl Requester {
         what: Permission,
     ) -> Result<Entry, Error> {
         let require = |entry: Entry, what| match entry.attr.kind {
-            Kind::Directory if self.caller.may(&entry.attr, what) => Ok(entry),
+            Kind::Directory if self.caller.may(&entry.attr, what) => catalog
+                .require_access(
+                    &self.caller,
+                    entry.node,
+                    Some(what).filter(|it| *it != Permission::Change),
+                )
+                .map(|()| entry),
             Kind::Directory => Err(Error::Denied),
             _ => Err(Error::NotADirectory),
         };

@@ -5,9 +5,9 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Seek, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::{Action, FILE, Outcome, Request, view_of};
+use super::{Action, FILE, MAX_REQUEST_BYTES, Outcome, Request, TOO_LARGE, view_of};
 use crate::mounts::{self, Mount};
 use crate::output::Row;
 
@@ -116,6 +116,7 @@ impl Location {
         mut visit: impl FnMut(&str) -> Result<()>,
     ) -> Result<File> {
         let request = serde_json::to_vec(&Request { path: self.names.clone(), action })?;
+        ensure!(request.len() <= MAX_REQUEST_BYTES, TOO_LARGE);
         let path = self.mount.point.join(".system").join(FILE);
         let send = || {
             let mut file = File::options().read(true).write(true).open(&path)?;
@@ -125,7 +126,13 @@ impl Location {
         let unreachable =
             || format!("cannot reach the daemon behind {}", self.mount.point.display());
         let mut last = None;
-        let file = send().with_context(unreachable)?;
+        let file = match send() {
+            Err(error) if error.raw_os_error() == Some(libc::EDQUOT) => bail!(
+                "this user has too many commands and reports open in {}",
+                self.mount.point.display()
+            ),
+            other => other.with_context(unreachable)?,
+        };
         for line in BufReader::with_capacity(1 << 18, &file).lines() {
             if let Some(row) = last.replace(line.with_context(unreachable)?) {
                 visit(&row)?;

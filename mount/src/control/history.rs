@@ -1,11 +1,11 @@
 //! The commands that read history, and those that need a transaction of their own.
 
 use std::cell::Cell;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::Write;
 use std::path::PathBuf;
 
-use atomicfs_engine::{Error, Node, Permission, Purpose, RenameMode};
+use atomicfs_engine::{Error, Node, Permission, Purpose, RenameMode, Snapshot};
 use serde_json::json;
 
 use super::Adoption;
@@ -25,6 +25,17 @@ impl Command<'_> {
     /// The path in the catalog, whichever view it was given in.
     pub(super) fn catalog_path(&self) -> PathBuf {
         view_of(self.path).1.iter().collect()
+    }
+
+    /// The commit that `when` names. In a snapshot, `latest` is the snapshot's own.
+    pub(super) fn commit_in_view(&self, when: &OsStr) -> Result<Snapshot, Error> {
+        match view_of(self.path).0 {
+            [hub, _] if when == "latest" && hub == ".txn" => Err(Error::Invalid(
+                "a transaction's own changes are in no commit yet; do this after it has committed, or name a commit",
+            )),
+            [_, name] if when == "latest" => self.server.catalog.snapshot(name),
+            _ => self.server.catalog.snapshot(when),
+        }
     }
 
     /// Runs `work` on the root of the transaction that the path is in, or else of a new one, which
@@ -69,6 +80,11 @@ impl Command<'_> {
     ) -> Result<(), Error> {
         let (catalog, requester) = (&self.server.catalog, self.requester);
         let (view, in_view) = view_of(source);
+        if when.is_some() && view.first().is_some_and(|hub| hub == ".snapshots") {
+            return Err(Error::Invalid(
+                "the source is in a snapshot already, so --at cannot apply",
+            ));
+        }
         let is_live = view.is_empty() && source.first().is_none_or(|first| first != ".dropped");
         let when = when.map(OsString::as_os_str).or(is_live.then_some("latest".as_ref()));
         let snapshot = when.map(|when| catalog.snapshot(when)).transpose()?;
@@ -77,11 +93,13 @@ impl Command<'_> {
         let (name, parents) = split(source)?;
         let directory = requester.directory(catalog, root, parents, Permission::Search)?.node;
         self.in_transaction(Purpose::Clone, out, |root, path| {
-            catalog.clone_tree(
-                &requester.caller,
-                (directory, name),
-                requester.may_change(catalog, root, path)?,
-            )
+            let target = requester.may_change(catalog, root, path).map_err(|error| match error {
+                Error::NotFound => {
+                    Error::Invalid("the database or directory that it would go in does not exist")
+                }
+                other => other,
+            });
+            catalog.clone_tree(&requester.caller, (directory, name), target?)
         })
     }
 

@@ -11,7 +11,7 @@ mod server;
 use std::ffi::OsString;
 use std::time::Duration;
 
-use atomicfs_engine::Purpose;
+use atomicfs_engine::{Purpose, Scrub};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -21,7 +21,8 @@ pub use history::view_of;
 pub use server::{Held, serve};
 
 pub const FILE: &str = "control";
-pub const MAX_REQUEST_BYTES: usize = 1 << 20;
+pub const MAX_REQUEST_BYTES: usize = 8 << 20;
+pub const TOO_LARGE: &str = "a command can send at most 8 MiB, which is about 2 MB of paths";
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Request {
@@ -74,6 +75,9 @@ pub enum Action {
     },
     Rename(Vec<[Vec<OsString>; 2]>),
     Adopt(Vec<Adoption>),
+    Expire(OsString),
+    /// One step. The last row is where the next begins.
+    Scrub(Scrub),
 }
 
 /// A file that `import --move` wants taken as it is.

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
-use atomicfs_engine::{CreateOptions, DropOptions, Error, Node, Permission};
+use atomicfs_engine::{CreateOptions, DropOptions, Error, Node, Permission, Report};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
@@ -33,7 +33,8 @@ pub fn serve(
             ),
         },
         Ok(Request { path, action }) => {
-            match (Command { server, requester, path: &path }).run(&action, out, &mut held) {
+            let command = Command { server, requester, path: &path };
+            match server.durably(|| command.run(&action, out, &mut held)) {
                 Ok(()) => Outcome::Done,
                 Err(error) => {
                     let (path, message) = (path.iter().collect::<PathBuf>(), error.to_string());
@@ -103,7 +104,7 @@ impl Command<'_> {
                 self.identify_path(out)
             }
             Action::Pin { name, when, keep } => {
-                let snapshot = catalog.snapshot(when)?;
+                let snapshot = self.commit_in_view(when)?;
                 catalog.pin(caller, &snapshot, name, *keep)?;
                 row(out, &json!({ "name": name.to_string_lossy(), "ts": snapshot.ts() }))
             }
@@ -129,17 +130,31 @@ impl Command<'_> {
             Action::Diff([from, to]) => catalog.diff(
                 caller,
                 &self.catalog_path(),
-                [&catalog.snapshot(from)?, &catalog.snapshot(to)?],
+                [&self.commit_in_view(from)?, &self.commit_in_view(to)?],
                 out,
             ),
             Action::Restore(when) => self.restore(when, out),
             Action::Clone { source, when } => self.clone_from(source, when.as_ref(), out),
             Action::Rename(pairs) => self.rename_all(pairs, out),
-            Action::Adopt(_) if !self.requester.is_one_of([0, self.server.settings.uid]) => {
-                Err(Error::NotPermitted("only the daemon's own user can move files in"))
+            Action::Expire(before) => {
+                let before = catalog.snapshot(before)?;
+                catalog
+                    .expire(caller, &before)
+                    .and_then(|()| row(out, &json!({ "ts": before.ts() })))
+            }
+            Action::Adopt(_) | Action::Scrub(_) if !self.is_privileged() => {
+                Err(Error::NotPermitted("only root and the daemon's own user can do that"))
+            }
+            Action::Scrub(scrub) => {
+                let mut scrub = scrub.clone();
+                catalog.scrub(&mut scrub, out).and_then(|()| row(out, &json!(scrub)))
             }
             Action::Adopt(files) => self.adopt(files, out),
         }
+    }
+
+    fn is_privileged(&self) -> bool {
+        self.requester.is_one_of([0, self.server.settings.uid])
     }
 
     fn directory(&self, what: Permission) -> Result<Node, Error> {
@@ -185,9 +200,10 @@ impl Command<'_> {
             }
             ([], [database]) => (database, None),
             ([], [database, table]) => (database, Some(table.as_os_str())),
+            ([], _) => return Err(Error::Invalid("expected MNT/DATABASE or MNT/DATABASE/TABLE")),
             _ => {
                 return Err(Error::Invalid(
-                    "expected MNT/DATABASE or MNT/DATABASE/TABLE, in the live catalog",
+                    "`undrop` works only in the live catalog, and so not under `run` or `at`",
                 ));
             }
         };
@@ -226,6 +242,16 @@ impl Command<'_> {
         {
             status.extend(summary);
         }
+        let within = settings.options.sync_within;
+        status["sync_seconds"] = within.as_secs_f64().into();
+        // It names other users' tables, transactions and processes.
+        let mut lines = Vec::new();
+        if self.is_privileged() {
+            self.server.catalog.report(Report::Space, &mut lines)?;
+        }
+        let space: Vec<Value> =
+            serde_json::Deserializer::from_slice(&lines).into_iter().flatten().collect();
+        status["space"] = self.is_privileged().then_some(space).into();
         Ok(status)
     }
 }

@@ -85,7 +85,7 @@ fn open(args: &MountArgs, data: PathBuf, mnt: PathBuf) -> Result<Server> {
     let mut options = Options::default();
     (options.retain, options.strict_rmdir, options.max_drop_bytes) =
         (args.retain, args.strict_rmdir, args.max_drop_bytes);
-    options.transaction_timeout = args.txn_timeout;
+    (options.transaction_timeout, options.sync_within) = (args.txn_timeout, args.sync);
     let deadline = Instant::now() + WAIT_FOR_LOCK;
     let catalog = loop {
         match Catalog::open(&data, options.clone()) {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
-use atomicfs_engine::{Allocation, AttrChange, Error, Kind, RenameMode, XattrMode};
+use atomicfs_engine::{Allocation, AttrChange, Error, Kind, Permission, RenameMode, XattrMode};
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
     InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
@@ -176,7 +176,12 @@ impl Filesystem for Adapter {
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
         self.serve(request, "readlink", node, |server, call| {
-            match server.attempt(call, None, |node| server.catalog.read_link(node)) {
+            let target = |node| {
+                server
+                    .require_access(call, node, None)
+                    .and_then(|()| server.catalog.read_link(node))
+            };
+            match server.attempt(call, None, target) {
                 Ok(target) => reply.data(target.as_bytes()),
                 Err(errno) => reply.error(errno),
             }
@@ -254,7 +259,9 @@ impl Filesystem for Adapter {
     ) {
         self.serve(request, "link", parent, |server, call| {
             server.answer_entry(call, name, reply, |caller, directory| {
-                server.catalog.link(caller, server.node(node.0)?, directory, name)
+                let source = server.node(node.0)?;
+                server.require_access(call, source, Some(Permission::Read))?;
+                server.catalog.link(caller, source, directory, name)
             });
         });
     }
@@ -327,7 +334,7 @@ impl Filesystem for Adapter {
                 return server.open_system(call, Flags(flags.0), reply);
             }
             if let Some(file) = server.node(node.0).ok().filter(|node| node.is_commit_file()) {
-                return server.open_commit_file(file, reply);
+                return server.open_commit_file(call, file, reply);
             }
             server.open_file(call, Flags(flags.0), drop_privileges, reply);
         });
@@ -516,8 +523,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         self.serve(request, "flush", node, |server, call| {
-            server.flush_file(call, file.0);
-            reply.ok();
+            server.flush_file(call, file.0, reply);
         });
     }
 
@@ -663,10 +669,17 @@ impl Filesystem for Adapter {
         reply: ReplyXattr,
     ) {
         self.serve(request, "getxattr", node, |server, call| {
-            if system::owns(node.0) {
+            if system::owns(node.0) || !name.as_bytes().starts_with(b"user.") {
                 return reply.error(Errno::ENODATA);
             }
-            sized(reply, size, server.attempt(call, None, |node| server.catalog.xattr(node, name)));
+            let name = name.to_owned();
+            server.run(name == "user.atomicfs.checksum", move |server| {
+                let value = server.attempt(call, None, |node| {
+                    server.require_access(call, node, Some(Permission::Read))?;
+                    server.catalog.xattr(node, &name)
+                });
+                sized(reply, size, value);
+            });
         });
     }
 
@@ -675,7 +688,10 @@ impl Filesystem for Adapter {
             if system::owns(node.0) {
                 return sized(reply, size, Ok(Vec::new()));
             }
-            let names = server.attempt(call, None, |node| server.catalog.xattr_names(node));
+            let names = server.attempt(call, None, |node| {
+                server.require_access(call, node, None)?;
+                server.catalog.xattr_names(node)
+            });
             sized(
                 reply,
                 size,

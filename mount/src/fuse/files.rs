@@ -11,8 +11,10 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
-use atomicfs_engine::{Access, Backing, Error, Handle, Kind};
-use fuser::{BackingId, Errno, FileHandle, FopenFlags, ReplyCreate, ReplyData, ReplyOpen};
+use atomicfs_engine::{Access, Backing, Error, Handle, Kind, Permission};
+use fuser::{
+    BackingId, Errno, FileHandle, FopenFlags, ReplyCreate, ReplyData, ReplyEmpty, ReplyOpen,
+};
 
 use super::retry::Arrival;
 use super::{Call, Server};
@@ -102,6 +104,8 @@ impl Server {
     ) {
         let (caller, access) = (self.caller(call), flags.access());
         let opened = self.attempt(call, None, |node| {
+            let reads = flags.0 & libc::O_ACCMODE != libc::O_WRONLY;
+            self.require_access(call, node, reads.then_some(Permission::Read))?;
             if access == Access::Read {
                 let _secured = self.take_retry(call);
                 let handle = self.catalog.open_file(&caller, node, access);
@@ -323,13 +327,27 @@ impl Server {
     }
 
     /// Every `close` of a duplicate sends this, so it only notes how the closer is doing.
-    pub(super) fn flush_file(&self, call: Call, key: u64) {
-        let Ok(file) = self.file(key) else { return };
+    pub(super) fn flush_file(self: &Arc<Self>, call: Call, key: u64, reply: ReplyEmpty) {
+        let Ok(file) = self.file(key) else { return reply.ok() };
         let visible = [0, call.uid].contains(&self.settings.uid);
         let alive = !self.processes.lock().is_being_killed(call.thread, visible);
-        file.handle.iter().for_each(Handle::note_closing);
         file.flushed.store(alive, Ordering::Relaxed);
         file.finished.store(alive, Ordering::Relaxed);
+        drop(file);
+        // The closer waits for its own bytes, so that nobody else has to after the commit.
+        let writes_back = alive && self.syncs_always();
+        self.run(writes_back, move |server| {
+            let flush = |handle: &Handle| {
+                if writes_back {
+                    handle.write_back()?;
+                }
+                handle.note_closing()
+            };
+            match server.with_file(call, key, flush) {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            }
+        });
     }
 
     pub(super) fn release_file(&self, number: u64, key: u64) {

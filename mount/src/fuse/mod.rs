@@ -8,6 +8,7 @@
 
 mod dispatch;
 mod files;
+mod guests;
 mod metrics;
 mod names;
 mod nodes;
@@ -145,7 +146,25 @@ impl Server {
     }
 
     fn caller(&self, call: Call) -> Caller {
-        self.processes.lock().of(call.thread).caller(call.uid, call.gid)
+        let caller = self.processes.lock().of(call.thread).caller(call.uid, call.gid);
+        self.with_groups_if_needed(call, caller)
+    }
+
+    fn syncs_always(&self) -> bool {
+        self.settings.options.sync_within.is_zero()
+    }
+
+    /// Under `--sync always`, holds the result back until every commit that it could show is on
+    /// disk. If they cannot be synced, reading goes on.
+    pub fn durably<T>(&self, work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+        if !self.syncs_always() {
+            return work();
+        }
+        let (before, result) = (self.catalog.ts(), work());
+        match if self.catalog.is_synced() { Ok(()) } else { self.catalog.sync() } {
+            Err(error) if self.catalog.ts() != before => Err(error),
+            _ => result,
+        }
     }
 
     fn node(&self, number: u64) -> Result<Node, Error> {
@@ -165,7 +184,7 @@ impl Server {
     ) -> Result<T, Errno> {
         let node = self.node(call.number);
         let known = node.as_ref().map_or(Node::ROOT, |node| *node);
-        let result = node.and_then(work);
+        let result = node.and_then(|node| self.durably(|| work(node)));
         result.map_err(|error| {
             if !error.is_ordinary() {
                 let name =

@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use atomicfs_engine::{AttrChange, Caller, Entry, Error, Listing, Node};
+use atomicfs_engine::{AttrChange, Caller, Entry, Error, Listing, Node, Permission};
 use fuser::{Errno, FileAttr, FileType, Generation, ReplyAttr, ReplyEntry};
 use parking_lot::Mutex;
 
@@ -82,6 +82,7 @@ impl Server {
             return reply_entry(reply, answer);
         }
         self.answer_entry(call, name, reply, |caller, directory| {
+            self.require_access(call, directory, Some(Permission::Search))?;
             self.secure(call, caller, self.catalog.lookup(caller, directory, name))
         });
     }
@@ -94,8 +95,14 @@ impl Server {
     ) {
         let caller = self.caller(call);
         if let Some(file) = self.node(call.number).ok().filter(|node| node.is_commit_file()) {
-            // Emptying it, or touching it, is harmless and does nothing.
-            return reply_attr(reply, self.attempt(call, None, |_| self.catalog.entry(file)));
+            // Emptying it comes before a write. Whoever touches it believes that they have committed.
+            let entry = |_| match change {
+                AttrChange { size: None, mtime: Some(_), .. } => {
+                    Err(Error::NotPermitted("only a write commits: `echo > .commit`"))
+                }
+                _ => self.catalog.entry(file),
+            };
+            return reply_attr(reply, self.attempt(call, None, entry));
         }
         let Some(size) = change.size else {
             return reply_attr(
@@ -124,8 +131,10 @@ impl Server {
         if system::owns(call.number) {
             return Ok(0);
         }
-        let listing =
-            self.attempt(call, None, |node| self.catalog.open_directory(&self.caller(call), node))?;
+        let listing = self.attempt(call, None, |node| {
+            self.require_access(call, node, Some(Permission::Read))?;
+            self.catalog.open_directory(&self.caller(call), node)
+        })?;
         let (handle, mut directories) = (self.new_handle(), self.directories.lock());
         directories
             .open

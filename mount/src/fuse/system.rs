@@ -25,8 +25,12 @@ const DIRECTORY: u64 = Node::NUMBER_LIMIT;
 const HANDLES: u64 = 1 << 63;
 /// The low bits of a node's number say which file it is.
 const FILE_BITS: u32 = 5;
+/// Each `run` and `at` keeps one open, and each can hold a request or an answer in memory.
+const MAX_OPEN_PER_USER: u32 = 1024;
+const MAX_UNANSWERED_MIB_PER_USER: u32 = 16;
+
 /// Larger reports go to a nameless file in the data directory.
-const MAX_IN_MEMORY: usize = 1 << 20;
+const MAX_IN_MEMORY: usize = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Contents {
@@ -36,7 +40,7 @@ enum Contents {
 }
 
 /// The control file comes last, and is not listed.
-const FILES: [(&str, Contents); 12] = [
+const FILES: [(&str, Contents); 13] = [
     ("commits.jsonl", Contents::Report(Report::Commits)),
     ("databases.jsonl", Contents::Report(Report::Databases)),
     ("drafts.jsonl", Contents::Report(Report::Drafts)),
@@ -46,6 +50,7 @@ const FILES: [(&str, Contents); 12] = [
     ("metrics", Contents::Metrics),
     ("parts.jsonl", Contents::Report(Report::Parts)),
     ("snapshots.jsonl", Contents::Report(Report::Snapshots)),
+    ("space.jsonl", Contents::Report(Report::Space)),
     ("tables.jsonl", Contents::Report(Report::Tables)),
     ("transactions.jsonl", Contents::Report(Report::Transactions)),
     (control::FILE, Contents::Control),
@@ -53,10 +58,41 @@ const FILES: [(&str, Contents); 12] = [
 
 #[derive(Default)]
 pub struct SystemFiles {
-    open: HashMap<u64, Arc<Mutex<Open>>>,
+    open: HashMap<u64, Slot>,
     /// By node: the size of the report that was last opened through it.
     sizes: HashMap<u64, u64>,
     lookups: u64,
+}
+
+struct Slot {
+    open: Arc<Mutex<Open>>,
+    uid: u32,
+    /// How much of a request has been written and not yet run.
+    request_bytes: usize,
+}
+
+impl SystemFiles {
+    fn of_user(&self, uid: u32) -> impl Iterator<Item = &Slot> {
+        self.open.values().filter(move |slot| slot.uid == uid)
+    }
+
+    /// Counts more of a request, if the limits allow.
+    fn admit_bytes(&mut self, key: u64, len: usize) -> Result<(), Error> {
+        let Slot { uid, request_bytes, .. } = *self.open.get(&key).ok_or(Error::NotAWriter)?;
+        if request_bytes + len > control::MAX_REQUEST_BYTES {
+            return Err(Error::Invalid(control::TOO_LARGE));
+        }
+        if self.of_user(uid).map(|slot| slot.request_bytes).sum::<usize>() + len
+            > (MAX_UNANSWERED_MIB_PER_USER as usize) << 20
+        {
+            return Err(Error::TooMany {
+                what: "MiB of commands waiting to be run",
+                limit: MAX_UNANSWERED_MIB_PER_USER,
+            });
+        }
+        self.open.entry(key).and_modify(|slot| slot.request_bytes += len);
+        Ok(())
+    }
 }
 
 enum Open {
@@ -158,28 +194,40 @@ impl Server {
                     .spool(call.number, |out| server.catalog.report(report, out).map(|()| None)),
             };
             match open {
-                Ok(open) => server.admit_system(open, reply),
-                Err(error) => {
-                    server.catalog.explain(
-                        &server.caller(call),
-                        "open",
-                        Node::ROOT,
-                        Some(NAME.as_ref()),
-                        &error,
-                    );
-                    reply.error(Errno::from_i32(error.errno()));
-                }
+                Ok(open) => server.admit_system(call, open, reply),
+                Err(error) => reply.error(server.refuse_system(call, &error)),
             }
         });
     }
 
-    pub(super) fn open_commit_file(&self, node: Node, reply: ReplyOpen) {
-        self.admit_system(Open::Commit(Some(node)), reply);
+    fn refuse_system(&self, call: Call, error: &Error) -> Errno {
+        self.catalog.explain(
+            &self.caller(call),
+            call.operation,
+            Node::ROOT,
+            Some(NAME.as_ref()),
+            error,
+        );
+        Errno::from_i32(error.errno())
     }
 
-    fn admit_system(&self, open: Open, reply: ReplyOpen) {
-        let key = HANDLES + self.new_handle();
-        self.system.lock().open.insert(key, Arc::new(Mutex::new(open)));
+    pub(super) fn open_commit_file(&self, call: Call, node: Node, reply: ReplyOpen) {
+        self.admit_system(call, Open::Commit(Some(node)), reply);
+    }
+
+    fn admit_system(&self, call: Call, open: Open, reply: ReplyOpen) {
+        let (key, mut system) = (HANDLES + self.new_handle(), self.system.lock());
+        if system.of_user(call.uid).count() >= MAX_OPEN_PER_USER as usize {
+            drop(system);
+            let error =
+                Error::TooMany { what: "commands and reports open", limit: MAX_OPEN_PER_USER };
+            return reply.error(self.refuse_system(call, &error));
+        }
+        system.open.insert(
+            key,
+            Slot { open: Arc::new(Mutex::new(open)), uid: call.uid, request_bytes: 0 },
+        );
+        drop(system);
         reply.opened(FileHandle(key), FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_NOFLUSH);
     }
 
@@ -188,8 +236,12 @@ impl Server {
         number: u64,
         write: impl FnOnce(&mut dyn Write) -> Result<Held, Error>,
     ) -> Result<Open, Error> {
-        let mut out =
-            BufWriter::new(tempfile::spooled_tempfile_in(MAX_IN_MEMORY, &self.settings.data));
+        let directory = if self.catalog.is_disk_full() {
+            std::env::temp_dir()
+        } else {
+            self.settings.data.clone()
+        };
+        let mut out = BufWriter::new(tempfile::spooled_tempfile_in(MAX_IN_MEMORY, directory));
         let held = write(&mut out)?;
         let mut text = out.into_inner().map_err(std::io::IntoInnerError::into_error)?;
         self.system.lock().sizes.insert(number, text.stream_position()?);
@@ -197,7 +249,7 @@ impl Server {
     }
 
     fn open_system_file(&self, key: u64) -> Result<Arc<Mutex<Open>>, Errno> {
-        self.system.lock().open.get(&key).cloned().ok_or(Errno::EBADF)
+        self.system.lock().open.get(&key).map(|slot| Arc::clone(&slot.open)).ok_or(Errno::EBADF)
     }
 
     pub(super) fn write_system(
@@ -212,11 +264,12 @@ impl Server {
             Err(errno) => return answer(Err(errno)),
         };
         if let Some(Open::Request(_, so_far)) = open.try_lock().as_deref_mut() {
-            if so_far.len() + data.len() > control::MAX_REQUEST_BYTES {
-                return answer(Err(Errno::E2BIG));
-            }
-            so_far.extend_from_slice(data);
-            return answer(Ok(()));
+            let admitted = self.system.lock().admit_bytes(key, data.len());
+            return answer(
+                admitted
+                    .map(|()| so_far.extend_from_slice(data))
+                    .map_err(|error| self.refuse_system(call, &error)),
+            );
         }
         let server = Arc::clone(self);
         self.notifiers.execute(move || {
@@ -248,6 +301,7 @@ impl Server {
                 if let Open::Request(requester, request) = open {
                     let answer = server
                         .spool(call.number, |out| control::serve(&server, requester, request, out));
+                    server.system.lock().open.entry(key).and_modify(|slot| slot.request_bytes = 0);
                     *open = answer.map_err(|error| Errno::from_i32(error.errno()))?;
                 }
                 let mut data = Vec::new();

@@ -208,9 +208,9 @@ fn a_directory_that_is_something_else_is_refused(mode: Mode) {
         "is not an atomicfs data directory: it holds other files, such as \"cat.jpg\"",
     );
     assert_refused(&mount, "atomicfs mount foreign new", "another program's file");
-    assert_refused(&mount, "atomicfs mount junk new", "index.db is damaged");
+    assert_refused(&mount, "atomicfs mount junk new", "index.db is another program's file");
     assert_refused(&mount, "atomicfs mount file new", "it is not a directory");
-    assert_refused(&mount, "atomicfs mount data new", "but no index.db");
+    assert_refused(&mount, "atomicfs mount data new", "fsck --repair");
     assert_refused(&mount, "atomicfs mount new file", "is not a directory");
 }
 

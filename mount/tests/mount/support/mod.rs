@@ -1,5 +1,7 @@
 //! A mount that cleans up after itself, and the few helpers that every test needs.
 
+mod disks;
+pub mod load;
 mod processes;
 
 use std::fs::{self, File};
@@ -16,10 +18,15 @@ use nix::unistd::Pid;
 use parking_lot::{ReentrantMutex, ReentrantMutexGuard};
 use serde_json::Value;
 
-pub use processes::{Background, helper, on_one_core};
+pub use disks::Backing;
+pub use processes::{Background, allow_many_files, helper, on_one_core};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_atomicfs");
-const TIME_LIMIT: Duration = Duration::from_secs(240);
+
+/// `usual`, or the full count that `scripts/soak` asks for.
+pub fn count<T>(usual: T, in_a_soak: T) -> T {
+    if std::env::var_os("ATOMICFS_SOAK").is_some() { in_a_soak } else { usual }
+}
 
 /// A child of one test would, until it execs, hold open the files of another, and so delay that
 /// test's commits. So tests take turns.
@@ -92,6 +99,7 @@ pub struct Mount {
 
 fn detach(mnt: &Path) {
     let _ = Command::new("fusermount3").arg("-uz").arg(mnt).output();
+    disks::detach(mnt);
 }
 
 fn kill_daemon(pid: &AtomicI32) {
@@ -116,8 +124,9 @@ impl Mount {
         let (pid, (watchdog, ended)) = (Arc::new(AtomicI32::new(0)), mpsc::channel());
         let (daemon, point) = (Arc::clone(&pid), mnt.clone());
         std::thread::spawn(move || {
-            if ended.recv_timeout(TIME_LIMIT) == Err(mpsc::RecvTimeoutError::Timeout) {
-                shout(&format!("TIMED OUT after {TIME_LIMIT:?}: {}", point.display()));
+            let limit = Duration::from_secs(count(300, 3 * 3600));
+            if ended.recv_timeout(limit) == Err(mpsc::RecvTimeoutError::Timeout) {
+                shout(&format!("TIMED OUT after {limit:?}: {}", point.display()));
                 kill_daemon(&daemon);
                 detach(&point);
                 std::process::exit(1);
@@ -166,7 +175,11 @@ impl Mount {
     pub fn signal(&self, signal: Signal) {
         // One round trip, so that the daemon has heard of every close that has returned.
         nix::sys::statfs::statfs(&self.mnt).unwrap();
-        let pid = self.pid();
+        self.signal_at_once(signal);
+    }
+
+    pub fn signal_at_once(&self, signal: Signal) {
+        let pid @ 1.. = self.pid() else { return };
         kill(Pid::from_raw(pid), signal).unwrap();
         wait_until("the daemon has exited", || has_exited(pid));
         self.pid.store(0, Ordering::Relaxed);
@@ -179,6 +192,25 @@ impl Mount {
             self.signal(Signal::SIGKILL);
         }
         self.mount();
+    }
+
+    /// Runs `fsck` with these flags. Nothing may be mounted.
+    pub fn fsck(&self, flags: &[&str]) -> Output {
+        Command::new(BINARY).arg("fsck").arg(&self.data).args(flags).output().unwrap()
+    }
+
+    /// Unmounts, fails unless `fsck` finds that everything agrees, and mounts again.
+    #[track_caller]
+    pub fn check(&self) {
+        self.umount();
+        success(&self.fsck(&[]));
+        self.mount();
+    }
+
+    /// The stored file of a part that is the newest in its table.
+    pub fn newest_blob(&self, table: &str) -> PathBuf {
+        let store = self.store(table);
+        store.join(names(&store).pop().unwrap())
     }
 
     pub fn path(&self, path: impl AsRef<Path>) -> PathBuf {
@@ -231,9 +263,17 @@ impl Mount {
     /// Runs a script in the mount as another user.
     #[track_caller]
     pub fn sh_as_nobody(&self, script: &str) -> String {
-        let setup = "cp -n $(command -v atomicfs) ..; PATH=$(realpath ..):/usr/bin:/bin
-            exec setpriv --reuid nobody --regid nogroup --clear-groups bash -euc \"$0\"";
-        success(&self.shell(setup).arg(script).output().unwrap())
+        success(&self.shell_as_nobody("--clear-groups", script).output().unwrap())
+    }
+
+    /// `flags` are for `setpriv`.
+    pub fn shell_as_nobody(&self, flags: &str, script: &str) -> Command {
+        let setup = format!(
+            "cp -n $(command -v atomicfs) ..; PATH=$(realpath ..):/usr/bin:/bin exec setpriv --reuid nobody --regid nogroup {flags} bash -euc \"$0\""
+        );
+        let mut command = self.shell(&setup);
+        command.arg(script);
+        command
     }
 
     /// Runs a script as `nobody` in an empty directory. Namespaces give it a usual /dev/fuse, and

@@ -74,3 +74,9 @@ impl Drop for OneCore {
         sched_setaffinity(Pid::from_raw(0), &self.0).unwrap();
     }
 }
+
+pub fn allow_many_files() {
+    use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
+    let (_, most) = getrlimit(RLIMIT_NOFILE).unwrap();
+    setrlimit(RLIMIT_NOFILE, most, most).unwrap();
+}

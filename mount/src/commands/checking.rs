@@ -1,0 +1,148 @@
+//! `atomicfs scrub` and `atomicfs fsck`.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use atomicfs_engine::Scrub;
+use indicatif::ProgressBar;
+use serde_json::Value;
+
+use crate::control::{Action, Location};
+use crate::output;
+
+/// Prints findings as they come, and counts those that stand.
+struct Findings {
+    json: bool,
+    progress: ProgressBar,
+    unrepaired: u64,
+    /// Whether any is of a kind that `fsck --repair` mends.
+    can_be_repaired: bool,
+    is_any_part_damaged: bool,
+    line: Vec<u8>,
+}
+
+impl Findings {
+    fn new(json: bool) -> Result<Self> {
+        let progress = output::bytes_bar(0)?;
+        Ok(Self {
+            json,
+            progress,
+            unrepaired: 0,
+            can_be_repaired: false,
+            is_any_part_damaged: false,
+            line: Vec::new(),
+        })
+    }
+
+    fn add(&mut self, finding: &Value) -> io::Result<()> {
+        if finding["repaired"] != true {
+            let is_of_a_part = !finding["live"].is_null();
+            self.unrepaired += 1;
+            self.is_any_part_damaged |= is_of_a_part;
+            self.can_be_repaired |= !is_of_a_part;
+        }
+        let text =
+            if self.json { finding.to_string() } else { output::printable(&describe(finding)) };
+        match self.progress.suspend(|| writeln!(io::stdout(), "{text}")) {
+            // The exit status must still say what was found.
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            other => other,
+        }
+    }
+
+    fn conclude(self, bytes: u64, advice: Option<String>) -> Result<()> {
+        self.progress.finish_and_clear();
+        if self.unrepaired == 0 {
+            if !self.json {
+                writeln!(
+                    io::stdout(),
+                    "checked {}; everything agrees",
+                    bytesize::ByteSize(bytes).display().iec()
+                )?;
+            }
+            return Ok(());
+        }
+        let parts = "overwrite or remove each damaged part, and remove the snapshots that show it";
+        let advice = advice
+            .filter(|_| self.can_be_repaired)
+            .into_iter()
+            .chain(self.is_any_part_damaged.then(|| parts.to_owned()));
+        let count = format!(
+            "found {} {}",
+            self.unrepaired,
+            if self.unrepaired == 1 { "problem" } else { "problems" }
+        );
+        bail!("{}", Vec::from_iter([count].into_iter().chain(advice)).join("; "))
+    }
+}
+
+impl Write for Findings {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.line.extend_from_slice(bytes);
+        while let Some(end) = self.line.iter().position(|&byte| byte == b'\n') {
+            let finding = serde_json::from_slice(self.line.drain(..=end).as_slice())?;
+            self.add(&finding)?;
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn describe(finding: &Value) -> String {
+    let text = |field: &str| finding[field].as_str();
+    let mut notes = Vec::from_iter((finding["live"] == true).then(|| "live".to_owned()));
+    let snapshots = finding["snapshots"].as_array().into_iter().flatten();
+    notes.extend(snapshots.map(|name| format!("snapshot {name}")));
+    if let (Some(first), Some(last)) = (finding["first_ts"].as_u64(), finding["last_ts"].as_u64()) {
+        notes.push(format!("commits {first} to {last}"));
+    }
+    notes.extend(text("path").and(text("file")).map(str::to_owned));
+    let label = match text("problem") {
+        Some("unknown") => Some("not known"),
+        _ => (finding["repaired"] == true).then_some("repaired"),
+    };
+    let said = Vec::from_iter(
+        [label, text("path").or(text("file")), text("detail")].into_iter().flatten(),
+    );
+    said.join(": ")
+        + &if notes.is_empty() { String::new() } else { format!(" ({})", notes.join(", ")) }
+}
+
+fn show(progress: &ProgressBar, scrub: &Scrub) -> u64 {
+    let (bytes, total) = scrub.progress();
+    progress.set_length(total.max(bytes));
+    progress.set_position(bytes);
+    bytes
+}
+
+pub fn scrub(mnt: &Path, json: bool) -> Result<()> {
+    let (location, mut findings) = (Location::of(mnt)?, Findings::new(json)?);
+    let mut scrub = Scrub::default();
+    while !scrub.is_done() {
+        let mut rows = location.ask(Action::Scrub(scrub))?;
+        scrub = serde_json::from_value(rows.pop().context("the daemon gave no answer")?.into())?;
+        rows.into_iter().try_for_each(|row| findings.add(&row.into()))?;
+        show(&findings.progress, &scrub);
+    }
+    findings.conclude(scrub.progress().0, None)
+}
+
+pub fn fsck(data: &Path, repair: bool, json: bool) -> Result<()> {
+    let mut findings = Findings::new(json)?;
+    let (progress, mut bytes) = (findings.progress.clone(), 0);
+    atomicfs_engine::fsck(data, repair, &mut findings, &mut |scrub| bytes = show(&progress, scrub))
+        .map_err(|error| match error {
+            atomicfs_engine::Error::Locked(_) => {
+                anyhow::anyhow!("{error}; unmount it, or use `atomicfs scrub`")
+            }
+            other => other.into(),
+        })?;
+    findings.conclude(
+        bytes,
+        (!repair).then(|| format!("run `atomicfs fsck {} --repair`", data.display())),
+    )
+}

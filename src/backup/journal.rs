@@ -1,0 +1,121 @@
+//! The journal: a file of frames, each a length, a checksum and one encoded [`Step`].
+
+use std::borrow::Cow;
+use std::fs::{self, File};
+use std::io::{self, BufReader, Read, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{DIRECTORY, JOURNAL, MIN_JOURNAL_BYTES, index_bytes, path_of};
+use crate::error::{AtPath, Result};
+use crate::faults;
+use crate::index::Pin;
+use crate::model::{Change, ChangeSet, Id, Ts, decode, encode};
+use crate::store::checksum;
+
+/// A write to the index that a rebuild has to repeat. The order of the variants is format.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Step<'a> {
+    /// `merging` is the staged set that has to keep up with it.
+    Commit {
+        ts: Ts,
+        set: Cow<'a, ChangeSet>,
+        merging: Option<Id>,
+    },
+    /// Some of the rows of a large commit that is still to come.
+    Merge(Id, Cow<'a, [Change]>),
+    Pin(Pin),
+    Unpin(Vec<u8>),
+    /// A dropped table is purged, with its history or without.
+    Purge(Id, bool),
+    /// It begins to be reclaimed.
+    Reclaim(Id),
+    /// One batch of its rows goes, as of that commit.
+    Retire(Id, Ts),
+    Forget(Id),
+}
+
+#[derive(Default)]
+pub(crate) struct Journal {
+    pub(super) number: u64,
+    /// `None` once a step could not be written, since none after it would make sense.
+    file: Option<Arc<File>>,
+    bytes: u64,
+    limit: u64,
+    /// A copy has been asked for, and is not finished.
+    pub(super) needs_copy: bool,
+}
+
+impl Journal {
+    pub(super) fn open(root: &Path, number: u64, bytes: u64) -> Self {
+        let _ = fs::create_dir(root.join(DIRECTORY));
+        let file =
+            File::options().append(true).create(true).open(path_of(root, number, JOURNAL)).ok();
+        let limit = MIN_JOURNAL_BYTES.max(index_bytes(root));
+        Self { number, needs_copy: file.is_none(), file: file.map(Arc::new), bytes, limit }
+    }
+
+    pub fn file(&self) -> Option<Arc<File>> {
+        self.file.clone()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.bytes == 0 && self.file.is_some()
+    }
+
+    /// Says whether a copy has to be asked for now.
+    pub(super) fn append(&mut self, step: &Step) -> bool {
+        if let Some(mut file) = self.file.as_deref() {
+            let written = frame(step).and_then(|frame| {
+                faults::step("write the journal").and_then(|()| file.write_all(&frame))?;
+                Ok(frame.len() as u64)
+            });
+            match written {
+                Ok(bytes) => self.bytes += bytes,
+                Err(_) => self.file = None,
+            }
+        }
+        self.is_due() && !std::mem::replace(&mut self.needs_copy, true)
+    }
+
+    fn is_due(&self) -> bool {
+        self.file.is_none() || self.bytes > self.limit
+    }
+
+    /// Notes that the copy which it follows is finished, and says whether another is needed.
+    pub(super) fn copied(&mut self) -> bool {
+        self.needs_copy = self.is_due();
+        self.needs_copy
+    }
+
+    /// Its number and length, if it is whole and on disk.
+    pub fn finish(&mut self) -> Option<(u64, u64)> {
+        self.file.take()?.sync_data().ok().map(|()| (self.number, self.bytes))
+    }
+}
+
+pub(crate) fn frame(step: &Step) -> Result<Vec<u8>> {
+    let body = encode(step)?;
+    let header = [body.len() as u64, checksum::extend(0, &body)].map(u64::to_le_bytes);
+    Ok([header.as_flattened(), &body].concat())
+}
+
+/// The next step, unless the frames end here, whole or torn.
+pub(crate) fn read_frame(from: &mut impl Read) -> io::Result<Option<Step<'static>>> {
+    let mut header = [[0; 8]; 2];
+    match from.read_exact(header.as_flattened_mut()) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(None),
+        other => other?,
+    }
+    let ([len, sum], mut body) = (header.map(u64::from_le_bytes), Vec::new());
+    from.take(len).read_to_end(&mut body)?;
+    let is_whole = body.len() as u64 == len && checksum::extend(0, &body) == sum;
+    Ok(is_whole.then(|| decode(&body).ok()).flatten())
+}
+
+pub(super) fn read(path: &Path) -> Result<impl Iterator<Item = Result<Step<'static>>> + use<>> {
+    let (mut file, path) = (BufReader::new(File::open(path).at(path)?), path.to_owned());
+    Ok(std::iter::from_fn(move || read_frame(&mut file).at(&path).transpose()))
+}

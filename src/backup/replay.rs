@@ -1,0 +1,116 @@
+//! Makes an index from the newest sound copy and the journals that follow it.
+
+use std::fs;
+use std::path::Path;
+
+use uuid::Uuid;
+
+use super::journal::{self, Step};
+use super::{COPY, JOURNAL, numbers, path_of};
+use crate::error::{AtPath, Error, Result};
+use crate::index::{self, Counter, Index};
+use crate::model::{Change, Id, Ts};
+use crate::reclaim::retire_some;
+use crate::recovery::first_commit;
+
+/// A new index, under its temporary name. It does not know where its blobs are.
+pub(crate) struct Replayed {
+    pub index: Index,
+    /// No id that it has met is higher.
+    pub last_id: Id,
+    /// Nor is any commit, even among those that could not be repeated.
+    pub last_ts: Ts,
+}
+
+pub(crate) fn restore(root: &Path) -> Result<Replayed> {
+    let copy =
+        numbers(root, COPY).into_iter().rev().find_map(|number| match open_copy(root, number) {
+            Err(Error::IndexDamaged(_) | Error::Index(_)) => None,
+            other => Some(other.map(|index| (number, index))),
+        });
+    let (first, index) = match copy {
+        Some(copy) => copy?,
+        None => (0, Index::create_new(root, &first_commit())?),
+    };
+    fold(&index)?;
+    let last_id = Id(index.counter(Counter::NextId)?.unwrap_or(Id::FIRST.0));
+    let mut replayed = Replayed { last_ts: index.newest_commit()?.ts, index, last_id };
+    let mut fits = true;
+    for number in numbers(root, JOURNAL).into_iter().filter(|number| *number >= first) {
+        for step in journal::read(&path_of(root, number, JOURNAL))? {
+            let step = step?;
+            replayed.note_numbers(&step);
+            match replayed
+                .index
+                .transaction(|| if fits { repeat(&replayed.index, &step) } else { Ok(()) })
+            {
+                Err(error) if error.is_for_space() => return Err(error),
+                Err(_) => fits = false,
+                Ok(()) => {}
+            }
+        }
+    }
+    Ok(replayed)
+}
+
+fn open_copy(root: &Path, number: u64) -> Result<Index> {
+    let path = root.join(index::NEW_FILE_NAME);
+    fs::copy(path_of(root, number, COPY), &path).at(&path)?;
+    let index = Index::open_scratch(&path)?;
+    index.check_pages(true)?;
+    index.find_unfolded()?;
+    index.check_rows().map(|()| index)
+}
+
+fn fold(index: &Index) -> Result<()> {
+    while index.fold(1024)? {}
+    index.commit_live_objects()
+}
+
+fn changes_of<'a>(step: &'a Step) -> &'a [Change] {
+    match step {
+        Step::Commit { set, .. } => &set.changes,
+        Step::Merge(_, changes) => changes,
+        _ => &[],
+    }
+}
+
+impl Replayed {
+    fn note_numbers(&mut self, step: &Step) {
+        if let Step::Commit { ts, set, .. } = step {
+            (self.last_ts, self.last_id) = (self.last_ts.max(*ts), self.last_id.max(set.id));
+        }
+        for change in changes_of(step) {
+            if let Change::Record { now: Some(record), .. } = change {
+                self.last_id = self.last_id.max(record.serial);
+            }
+        }
+    }
+}
+
+pub(crate) fn repeat(index: &Index, step: &Step) -> Result<()> {
+    for change in changes_of(step) {
+        let Change::Record { now: Some(record), .. } = change else { continue };
+        for extent in record.extents() {
+            index.add_blob(extent.blob, Uuid::nil())?;
+            if index.blob(extent.blob)?.is_some_and(|row| row.len < extent.len) {
+                index.set_blob_len(extent.blob, extent.len, extent.len.div_ceil(512))?;
+            }
+        }
+    }
+    match step {
+        Step::Commit { ts, .. } if *ts != index.newest_commit()?.ts.next() => Err(Error::Stale),
+        Step::Commit { ts, set, merging } => {
+            index.apply(*ts, set)?;
+            merging.map_or(Ok(false), |merged| index.keep_up(merged, &set.changes))?;
+            index.unfolded().map_or(Ok(()), |_| fold(index))
+        }
+        Step::Merge(set, changes) => index.stage(*set, Ts::NEWEST, changes),
+        Step::Pin(pin) => index.commit(pin.ts)?.map_or(Ok(()), |_| index.add_pin(pin)),
+        Step::Unpin(name) => index.remove_pin(name),
+        Step::Purge(id, with_history) => index.mark_purged(*id, *with_history),
+        Step::Reclaim(id) => index.mark_reclaiming(*id),
+        Step::Retire(id, ts) => retire_some(index, *id, *ts).map(drop),
+        Step::Forget(id) => index.forget_object(*id),
+    }
+}

@@ -1,0 +1,95 @@
+//! What is in `store/` that the index does not explain, and the place where such things are put.
+
+use std::fs;
+use std::ops::ControlFlow;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use uuid::Uuid;
+
+use crate::error::{AtPath, Result};
+use crate::index::{At, Index};
+use crate::model::{Role, Time};
+use crate::store::{Found, survey};
+use crate::{faults, metadata};
+
+pub(crate) const DIRECTORY: &str = "aside";
+
+/// The role of the table or database with this UUID, while it has a record.
+fn role_of(index: &Index, uuid: Uuid) -> Result<Option<Role>> {
+    let Some(id) = index.object(uuid)? else { return Ok(None) };
+    Ok(index.tree(At::Live).record(id)?.and_then(|row| row.value.role()))
+}
+
+fn is_explained(index: &Index, path: &Path, found: &Found) -> Result<bool> {
+    let is_going =
+        |uuid: Uuid| Ok::<_, crate::Error>(!uuid.is_nil() && role_of(index, uuid)?.is_none());
+    Ok(match *found {
+        Found::Outside => false,
+        Found::Directory(uuid) => uuid.is_nil() || index.object(uuid)?.is_some(),
+        Found::Inside(uuid) => metadata::is_mirror_file(path) && is_going(uuid)?,
+        // While it moves out of a table that is being reclaimed, a blob has two names.
+        Found::Blob(uuid, id) => match index.blob(id)? {
+            Some(blob) => blob.home == uuid || is_going(uuid)? || is_going(blob.home)?,
+            None => false,
+        },
+    })
+}
+
+/// Finds them, for as long as `go_on` agrees. With `since`, it finds those changed since then.
+pub(crate) fn strays(
+    index: &Index,
+    root: &Path,
+    since: Option<Time>,
+    go_on: impl Fn() -> bool,
+) -> Result<Vec<PathBuf>> {
+    // This also passes over what the reclaimer has deleted, row and all, since it was listed.
+    let is_recent = |path: &Path| {
+        path.symlink_metadata()
+            .is_ok_and(|it| Some(Time::from_parts(it.ctime(), it.ctime_nsec())) >= since)
+    };
+    let mut strays = Vec::new();
+    survey(root, |path, found| {
+        let is_explained = is_explained(index, path, &found)?;
+        if !is_explained && is_recent(path) {
+            strays.push(path.to_owned());
+        }
+        let goes_in = match found {
+            // What a database's directory holds is metadata.
+            Found::Directory(uuid) => {
+                is_explained
+                    && is_recent(path)
+                    && !matches!(role_of(index, uuid)?, Some(Role::Database(_)))
+            }
+            _ => true,
+        };
+        Ok(if goes_in && go_on() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+    })?;
+    strays.sort();
+    Ok(strays)
+}
+
+/// `aside/<time>/`, where things keep the paths that they had. Nothing ever deletes them.
+pub(crate) struct Aside {
+    root: PathBuf,
+    directory: PathBuf,
+}
+
+impl Aside {
+    pub fn new(root: &Path) -> Self {
+        let time = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ").to_string();
+        Self { root: root.to_owned(), directory: Path::new(DIRECTORY).join(time) }
+    }
+
+    /// Moves something there, and returns its new path within the data directory.
+    pub fn take(&self, path: &Path) -> Result<PathBuf> {
+        let mut to = self.directory.join(path.strip_prefix(&self.root).unwrap_or(path));
+        while self.root.join(&to).symlink_metadata().is_ok() {
+            to.set_file_name(Uuid::new_v4().to_string());
+        }
+        let target = self.root.join(&to);
+        faults::step("move aside")?;
+        target.parent().map_or(Ok(()), fs::create_dir_all).at(&target)?;
+        fs::rename(path, &target).at(path).map(|()| to)
+    }
+}
