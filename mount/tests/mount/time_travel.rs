@@ -10,6 +10,7 @@ use crate::support::{
 
 in_both_modes!(
     log_says_who_changed_what,
+    a_time_from_the_log_means_its_commit,
     diff_says_what_differs,
     diff_compares_a_swapped_table_part_by_part,
     restore_brings_back_a_part_a_table_a_database_or_everything,
@@ -61,6 +62,13 @@ fn log_says_who_changed_what(mode: Mode) {
         "{text}"
     );
     mount.refused(&["log", "db/never"], "no such file");
+}
+
+fn a_time_from_the_log_means_its_commit(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    let script = "export TZ=Asia/Tokyo; for n in 1 2 3; do echo $n > db/t/part; done
+        atomicfs log db/t/part | tail -n 3 | while read -r _ day time _; do atomicfs at . \"$day $time\" -- cat db/t/part; done";
+    assert_eq!(mount.sh(script), "1\n2\n3\n");
 }
 
 fn diff_says_what_differs(mode: Mode) {

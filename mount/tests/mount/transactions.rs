@@ -18,6 +18,7 @@ in_both_modes!(
     the_conflict_table_holds_for_large_transactions,
     a_loser_stays_readable_and_names_the_paths,
     a_commit_with_open_drafts_names_them,
+    the_commit_file_says_what_is_in_the_way,
     a_live_draft_counts_as_having_come_first,
     an_unused_transaction_expires,
     a_table_emptied_and_dropped_in_a_transaction_can_come_back,
@@ -253,6 +254,20 @@ fn a_commit_with_open_drafts_names_them(mode: Mode) {
     writer.finish();
     mount.commit(&load).unwrap();
     assert_eq!((mount.dump("db/t"), mount.list(".unfinished").len()), ("part:rows".to_owned(), 0));
+}
+
+fn the_commit_file_says_what_is_in_the_way(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    let root = mount.begin("load");
+    let draft = File::create(mount.path(format!("{root}/db/t/part"))).unwrap();
+    assert_eq!(mount.read(format!("{root}/.commit")), "db/t/part\n");
+    drop(draft);
+    assert!(mount.sh(&format!("touch {root}/.commit 2>&1 || true")).contains("not permitted"));
+
+    let _live = File::create(mount.path("db/t/part")).unwrap();
+    assert_errno(mount.commit(&root), libc::ECANCELED);
+    let reason = mount.report("errors").pop().unwrap()["reason"].to_string();
+    assert!(reason.contains("is open for writing by") && reason.contains(&std::process::id().to_string()), "{reason}");
 }
 
 fn a_live_draft_counts_as_having_come_first(mode: Mode) {

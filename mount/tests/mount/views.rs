@@ -10,6 +10,8 @@ in_both_modes!(
     signals_reach_the_command,
     killing_run_rolls_back,
     a_conflict_exits_3_unless_a_retry_wins,
+    a_retry_gets_the_same_input,
+    latest_means_the_view_or_is_refused,
     a_writer_left_behind_stops_the_commit,
     commands_work_inside_a_view,
     at_shows_one_commit_at_the_usual_path,
@@ -87,6 +89,28 @@ fn a_conflict_exits_3_unless_a_retry_wins(mode: Mode) {
 
     mount.sh("echo 0 > db/t/n; for job in 1 2 3 4 5 6; do atomicfs run . --retries 50 -- sh -c 'echo $(($(cat db/t/n) + 1)) > db/t/n' 2> /dev/null & done; wait");
     assert_eq!(mount.read("db/t/n"), "6\n");
+}
+
+fn a_retry_gets_the_same_input(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    let job = "atomicfs run . --retries 1 -- sh -c 'cat > db/t/n; test -e ../ran || echo other > /dev/fd/5/n; touch ../ran'";
+    for script in [format!("seq 50000 | {job}"), format!("seq 0 50000 > ../in; (read -r; {job}) < ../in")] {
+        mount.sh(&format!("echo 0 > db/t/n; rm -f ../ran; exec 5< db/t; {script}"));
+        assert!(mount.read("db/t/n") == mount.sh("seq 50000"), "{script}");
+    }
+}
+
+fn latest_means_the_view_or_is_refused(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    mount.sh("echo 3 > db/t/a; echo 4 > db/t/b; atomicfs at . 3 -- atomicfs snapshot . seen");
+    assert_eq!(mount.dump(".snapshots/seen"), "db/t/a:3");
+    let changed = mount.sh("atomicfs at . 3 -- atomicfs diff db/t 2 latest --json");
+    assert_eq!(crate::support::rows(&changed).len(), 1, "{changed}");
+    for command in ["snapshot . inside", "diff db/t 2 latest"] {
+        let output = mount.shell(&format!("atomicfs run . -- atomicfs {command}")).output();
+        failure(&output.unwrap(), "transaction");
+    }
+    mount.refused(&["clone", ".snapshots/seen/db/t", "db/u", "--at", "2"], "--at");
 }
 
 fn a_writer_left_behind_stops_the_commit(mode: Mode) {
