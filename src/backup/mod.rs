@@ -139,6 +139,7 @@ impl Shared {
         let (source, temporary) = (self.connect()?, root.join(DIRECTORY).join("new"));
         let copied = source.transaction(|| {
             let number = self.step(|state| {
+                state.flush()?;
                 // The first read fixes the state that is copied.
                 source.newest_commit()?;
                 if !state.journal.is_empty() {

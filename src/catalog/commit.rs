@@ -10,8 +10,8 @@ use std::borrow::Cow;
 use super::{MAX_UNSYNCED_COMMITS, State};
 use crate::backup::Step;
 use crate::error::{Error, Result};
-use crate::index::{Commit, Growth, Index};
-use crate::metadata::{self, Mirror};
+use crate::index::{Commit, Counter, Growth, Index};
+
 use crate::model::{
     Action, Author, Change, ChangeSet, Dropped, Id, Link, Record, Row, Subject, Time, Ts, Xattrs,
 };
@@ -179,11 +179,15 @@ impl State {
         if ts.0.is_multiple_of(MAX_UNSYNCED_COMMITS)
             && self.durable.0 + MAX_UNSYNCED_COMMITS <= ts.0
         {
-            self.env.durability.sync_index()?;
+            self.sync_index()?;
         }
         let merging = self.transactions.merging();
+        let behind_by = if self.mirror_is_behind { 0 } else { ts.0 };
         let disturbs = self.write(|index| {
             index.apply(ts, &set)?;
+            if !objects.is_empty() {
+                index.set_counter(Counter::MirrorCommit, Some(behind_by))?;
+            }
             also(index, ts)?;
             merging.map_or(Ok(false), |merged| index.keep_up(merged, &set.changes))
         })?;
@@ -191,10 +195,8 @@ impl State {
         self.head = Commit { ts, time: set.time };
         self.env.sync_within(self.now(), self.env.options.sync_within);
         self.record_step(&Step::Commit { ts, set: Cow::Borrowed(&set), merging });
-        if let Err(error) = self.update_mirrors(objects, before) {
-            tracing::warn!(%error, "metadata/ is behind the index, and will be mended");
-            self.mirror_is_behind = true;
-            self.env.reclaim.ring();
+        if !objects.is_empty() {
+            self.update_mirrors(objects, before);
         }
         self.env.reclaim.set(self.expiry_of(set.time));
         Ok(())
@@ -240,17 +242,5 @@ impl State {
             _ => {}
         }
         Ok(())
-    }
-
-    fn mirrors(&self, objects: &[Id]) -> Result<Vec<Option<Mirror>>> {
-        objects.iter().map(|&id| Mirror::of(&self.index, id)).collect()
-    }
-
-    fn update_mirrors(&self, objects: &[Id], before: Vec<Option<Mirror>>) -> Result<()> {
-        let changed: Vec<_> = (before.into_iter().zip(self.mirrors(objects)?))
-            .filter(|(old, new)| old != new)
-            .filter_map(|(old, new)| Some((old, new?)))
-            .collect();
-        metadata::update(&self.env.store, &changed)
     }
 }

@@ -9,6 +9,7 @@ mod caller;
 mod commit;
 mod ddl;
 mod dropping;
+mod mirroring;
 mod opening;
 mod refill;
 mod removals;
@@ -114,7 +115,7 @@ pub(crate) struct Env {
     pub reclaim: Alarm,
     pub checksum: Alarm,
     pub backup: Alarm,
-    checkpoint: Alarm,
+    pub checkpoint: Alarm,
     sync: Alarm,
     /// Held for the length of a sync: how many of [`State::writes`] the last one covered.
     synced_writes: Mutex<u64>,
@@ -144,7 +145,7 @@ pub(crate) struct State {
     pub transactions: Transactions,
     /// A commit failed to update `metadata/`.
     pub mirror_is_behind: bool,
-    rows_at_checkpoint: u64,
+
     has_reported_failure: bool,
     // Last, so that the data directory stays locked until the index has been closed.
     pub env: Arc<Env>,
@@ -178,16 +179,23 @@ impl Shared {
         let mut state = self.lock();
         let result = work(&mut state);
         MutexGuard::unlock_fair(state);
+        std::thread::yield_now();
         result
     }
 
+    /// Another connection. It sees what has been flushed.
     pub fn connect(&self) -> Result<Index> {
         Index::open(self.env.store.root())
     }
 
     /// Reads one state of the index for as long as it takes, without the lock.
     pub fn read<T>(&self, work: impl FnOnce(&Index) -> Result<T>) -> Result<T> {
-        drop(self.lock());
+        let mut state = self.lock();
+        if state.flush().is_err() {
+            // Reading must go on when the disk fails, and only this connection has everything.
+            return work(&state.index);
+        }
+        drop(state);
         let index = self.connect()?;
         index.transaction(|| index.find_unfolded().and_then(|()| work(&index)))
     }
@@ -222,7 +230,7 @@ impl State {
             }
             let first = self.write(|index| index.lease_ids(Self::IDS_PER_LEASE))?.0;
             // A lease that a power cut forgot would hand out the names of existing blobs.
-            self.env.durability.sync_index()?;
+            self.sync_index()?;
             self.ids = first..first + Self::IDS_PER_LEASE;
         }
     }

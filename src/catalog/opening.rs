@@ -73,6 +73,7 @@ impl Shared {
     pub fn open(directory: Claim, options: Options) -> Result<Self> {
         let reserve = Reserve::open(&directory.path)?;
         let index = Index::open(&directory.path)?;
+        index.begin_batching(&directory.path)?;
         recovery::check_index(&directory.path, &index)?;
         if !directory.had_log {
             backup::require_not_ahead(&directory.path, &index)?;
@@ -110,7 +111,7 @@ impl Shared {
             refusals: Refusals::default(),
             transactions: Transactions::default(),
             mirror_is_behind: false,
-            rows_at_checkpoint: 0,
+
             has_reported_failure: false,
             env: Arc::clone(&env),
         };
@@ -136,7 +137,8 @@ impl Shared {
             index.set_counter(Counter::Backup, end.map(|(number, _)| number))?;
             index.set_counter(Counter::JournalBytes, end.map(|(_, bytes)| bytes))?;
             index.set_counter(Counter::Cache, None)
-        })
+        })?;
+        state.flush()
     }
 }
 

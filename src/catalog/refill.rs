@@ -14,7 +14,7 @@ use crate::txn::Purpose;
 
 /// More names than this are a lot.
 const A_LITTLE: usize = 256;
-const BATCH: usize = 32;
+const BATCH: usize = 8;
 
 struct Refill {
     table: Id,

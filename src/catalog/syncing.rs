@@ -68,6 +68,7 @@ impl Shared {
                 return Ok(());
             }
             let (writes, ts) = self.move_mark()?;
+            self.step(State::flush)?;
             self.env.durability.sync_index()?;
             *covered = writes;
             self.step(|state| state.note_synced(ts));

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use super::{Catalog, Shared, State};
 use crate::error::{Error, Result};
-use crate::faults;
+
 use crate::index::Index;
 
-const ROWS_PER_CHECKPOINT: u64 = 20_000;
-
+/// The write-ahead log is checkpointed whenever it has grown by this many pages.
+const PAGES_PER_CHECKPOINT: u32 = 8192;
 /// What is not a commit needs no sync sooner than this, whatever commits do.
 const LEISURE: Duration = Duration::from_secs(1);
 
@@ -22,9 +22,14 @@ impl Catalog {
 impl Shared {
     pub fn checkpoint(&self, connection: &Index) -> Result<()> {
         // The log starts over only if a checkpoint catches up with it. Each round leaves less to
-        // copy, and the last one keeps writers out for that little.
-        (0..3).try_for_each(|_| connection.checkpoint())?;
-        self.step(|_| connection.checkpoint())?;
+        // copy. If writers have kept it from that for long, a last one keeps them out for that little.
+        connection.checkpoint()?;
+        if self.lock().index.log_pages() >= 3 * PAGES_PER_CHECKPOINT {
+            for _ in 0..3 {
+                self.step(State::flush).and_then(|()| connection.checkpoint())?;
+            }
+            self.step(|state| state.flush().and_then(|()| connection.checkpoint()))?;
+        }
         self.env.reserve.resize();
         Ok(())
     }
@@ -44,25 +49,29 @@ impl State {
 
     /// Like [`Self::write`], for what would simply be done again if a power cut lost it.
     pub fn write_unhurried<T>(&mut self, mut work: impl FnMut(&Index) -> Result<T>) -> Result<T> {
-        let mut attempts = 0..;
+        self.with_room(|index| index.write(|| work(index)))
+    }
+
+    /// Hands all writes so far to SQLite's log, where syncs and other connections reach them.
+    pub fn flush(&mut self) -> Result<()> {
+        self.with_room(Index::flush)
+    }
+
+    /// For the rare sync that cannot wait until the lock has been released.
+    pub fn sync_index(&mut self) -> Result<()> {
+        self.flush().and_then(|()| self.env.durability.sync_index())
+    }
+
+    fn with_room<T>(&self, mut work: impl FnMut(&Index) -> Result<T>) -> Result<T> {
+        let (mut attempts, before) = (0.., self.index.log_pages());
         let result = loop {
-            let rows = self.index.rows_written();
-            let result = self.index.transaction(|| {
-                let value = work(&self.index)?;
-                if self.index.rows_written() != rows {
-                    faults::step("write the index")?;
-                }
-                Ok(value)
-            });
-            match self.sized_up(result) {
+            match self.sized_up(work(&self.index)) {
                 Err(Error::DiskFull)
                     if attempts.next().is_some_and(|attempt| self.make_room(attempt)) => {}
                 other => break other,
             }
         };
-        let rows = self.index.rows_written();
-        if rows - self.rows_at_checkpoint > ROWS_PER_CHECKPOINT {
-            self.rows_at_checkpoint = rows;
+        if self.index.log_pages() / PAGES_PER_CHECKPOINT > before / PAGES_PER_CHECKPOINT {
             self.env.checkpoint.ring();
         }
         result

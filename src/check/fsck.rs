@@ -75,7 +75,7 @@ fn inspect(claim: &Claim, progress: &mut dyn FnMut(&Scrub), report: Report) -> R
     for (path, detail) in metadata::differences(&index, root)? {
         report(Finding::new("metadata", within(root, &path), detail))?;
     }
-    for path in strays(&index, root, None, || true)? {
+    for path in strays(&index, root, None)? {
         report(Finding::new("stray", within(root, &path), "nothing in the index explains it"))?;
     }
     let (store, mut scrub) = (Store::new(root)?, Scrub::default());
@@ -113,7 +113,8 @@ fn mend(claim: Claim, report: Report) -> Result<()> {
     let differences = metadata::differences(&Index::open_to_inspect(&root)?, &root)?;
     differences.iter().rev().try_for_each(|(path, detail)| moved("metadata", path, detail))?;
     let shared = Shared::open(Claim { had_log: true, ..claim }, Options::default())?;
-    let found = strays(&shared.lock().index, &root, None, || true)?;
+    shared.lock().reconcile()?;
+    let found = strays(&shared.lock().index, &root, None)?;
     found.iter().try_for_each(|path| moved("stray", path, "nothing in the index explains it"))?;
     if !backup::exists(&root) {
         shared.copy_index()?;

@@ -63,7 +63,9 @@ pub(super) fn rebuild(root: &Path, aside: &Aside) -> Result<Vec<Finding>> {
         let path = root.join(name);
         if path.exists() { aside.take(&path).map(drop) } else { Ok(()) }
     };
-    [index::LOG_FILE_NAME, index::FILE_NAME].into_iter().try_for_each(move_aside)?;
+    [index::REDO_FILE_NAME, index::LOG_FILE_NAME, index::FILE_NAME]
+        .into_iter()
+        .try_for_each(move_aside)?;
     index.install(root)?;
     move_aside(backup::DIRECTORY).map(|()| unknown)
 }

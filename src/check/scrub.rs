@@ -50,6 +50,7 @@ impl Catalog {
                 other => other?,
             }
         }
+        self.lock().flush()?;
         scrub.step(&index, &self.shared.env.store, &mut |finding| finding.write(out))
     }
 }

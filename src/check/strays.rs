@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use uuid::Uuid;
 
+use crate::catalog::Shared;
 use crate::error::{AtPath, Result};
 use crate::index::{At, Index};
 use crate::model::{Role, Time};
@@ -36,12 +37,28 @@ fn is_explained(index: &Index, path: &Path, found: &Found) -> Result<bool> {
     })
 }
 
-/// Finds them, for as long as `go_on` agrees. With `since`, it finds those changed since then.
-pub(crate) fn strays(
+/// Finds them. With `since`, it finds those changed since then.
+pub(crate) fn strays(index: &Index, root: &Path, since: Option<Time>) -> Result<Vec<PathBuf>> {
+    find(index, root, since, || true, |_| Ok(false))
+}
+
+impl Shared {
+    /// Finds them while the catalog is in use. It gives up if that is closed.
+    pub fn strays(&self) -> Result<Vec<PathBuf>> {
+        let go_on = || !self.env.reclaim.is_stopped();
+        // The newest files' rows have not been flushed.
+        find(&self.connect()?, self.env.store.root(), None, go_on, |ask| {
+            self.step(|state| ask(&state.index))
+        })
+    }
+}
+
+fn find(
     index: &Index,
     root: &Path,
     since: Option<Time>,
     go_on: impl Fn() -> bool,
+    ask_again: impl Fn(&dyn Fn(&Index) -> Result<bool>) -> Result<bool>,
 ) -> Result<Vec<PathBuf>> {
     // This also passes over what the reclaimer has deleted, row and all, since it was listed.
     let is_recent = |path: &Path| {
@@ -50,7 +67,8 @@ pub(crate) fn strays(
     };
     let mut strays = Vec::new();
     survey(root, |path, found| {
-        let is_explained = is_explained(index, path, &found)?;
+        let ask = |index: &Index| is_explained(index, path, &found);
+        let is_explained = ask(index)? || ask_again(&ask)?;
         if !is_explained && is_recent(path) {
             strays.push(path.to_owned());
         }

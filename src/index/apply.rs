@@ -1,10 +1,10 @@
 //! Checks a change set against the live rows, and applies it.
 
-use rusqlite::params;
+use super::value::params;
 
 use super::{At, Index, Key};
 use crate::error::{Error, Result};
-use crate::model::{Change, ChangeSet, Id, Link, Record, Time, Ts, Xattrs, encode};
+use crate::model::{Change, ChangeSet, Id, Link, Record, Row, Time, Ts, Xattrs, encode};
 
 impl Index {
     /// Makes `set` commit `ts`. The caller's transaction undoes it if a check fails.
@@ -45,10 +45,13 @@ impl Index {
             Change::Xattrs { id, now } => self.replace_xattrs(*id, now, ts),
             Change::Touch { id, time, subdirectories } => {
                 self.fold_file(*id)?;
-                let mut record = live.require(*id)?.value;
-                record.touch(*time, *subdirectories);
-                self.end_row(Key::Record(*id), ts)?;
-                self.begin_row(Key::Record(*id), &encode(&record)?, ts)
+                let mut row = Row { created: ts, ..live.require(*id)? };
+                row.value.touch(*time, *subdirectories);
+                self.keep_row(Key::Record(*id), ts)?;
+                let sql = "UPDATE records SET created = ?2, body = ?3 WHERE key = ?1";
+                self.run(sql, params![Key::Record(*id), ts, encode(&row.value)?])?;
+                self.remember(*id, &row);
+                Ok(())
             }
             Change::Staged(set) => self.begin_folding(*set, ts),
             Change::Blob { id, home } => self.add_blob(*id, *home),
@@ -114,13 +117,19 @@ impl Index {
 
     /// Removes a live row, and says whether it went on into the past.
     pub(super) fn end_row(&self, key: Key, ts: Ts) -> Result<bool> {
-        let kept = self.run(
-            "INSERT INTO past_records SELECT key, created, ?2, body FROM records
-             WHERE key = ?1 AND created < ?2",
-            params![key, ts],
-        )?;
+        let kept = self.keep_row(key, ts)?;
         self.run("DELETE FROM records WHERE key = ?1", [key])?;
-        Ok(kept > 0)
+        Ok(kept)
+    }
+
+    /// Copies a live row that is about to change to the past, if a commit before `ts` showed it.
+    fn keep_row(&self, key: Key, ts: Ts) -> Result<bool> {
+        if let Key::Record(id) = key {
+            self.directories.forget(id);
+        }
+        let sql = "INSERT INTO past_records
+                   SELECT key, created, ?2, body FROM records WHERE key = ?1 AND created < ?2";
+        Ok(self.run(sql, params![key, ts])? > 0)
     }
 }
 

@@ -1,6 +1,8 @@
 //! Where each blob is, how many rows use it, and what its checksum is.
 
-use rusqlite::{Row, params};
+use rusqlite::Row;
+
+use super::value::params;
 use uuid::Uuid;
 
 use super::{Index, unsigned};

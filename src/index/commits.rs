@@ -1,6 +1,8 @@
 //! The commits that can still be viewed, and the pins that name some of them.
 
-use rusqlite::{Row, params};
+use rusqlite::Row;
+
+use super::value::params;
 
 use super::{Index, decoded};
 use crate::error::{Error, Result};
@@ -74,6 +76,11 @@ impl Index {
                        (SELECT time FROM commits WHERE ts > ?1 ORDER BY ts LIMIT 1))
                    FROM commits WHERE ts = ?1";
         Ok(self.maybe::<Option<Time>>(sql, [ts])?.flatten())
+    }
+
+    pub fn change_set(&self, ts: Ts) -> Result<ChangeSet> {
+        let sql = "SELECT change_set FROM commits WHERE ts = ?1";
+        self.first(sql, [ts], |row| decoded(row, 0))?.ok_or(Error::Stale)
     }
 
     pub fn each_commit(&self, mut visit: impl FnMut(Ts, ChangeSet) -> Result<()>) -> Result<()> {

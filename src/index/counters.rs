@@ -1,6 +1,6 @@
 //! The single numbers that the index keeps.
 
-use rusqlite::params;
+use super::value::params;
 
 use super::Index;
 use crate::error::{Error, Result};
@@ -17,6 +17,12 @@ pub(crate) enum Counter {
     /// After a clean close: the newest backup's number, and the length of its journal.
     Backup,
     JournalBytes,
+    /// The state that the redo log's frames follow.
+    Batch,
+    /// The page cache under which all of `metadata/` was last compared with the index.
+    MirrorCache,
+    /// The commit whose changes `metadata/` may lack, or 0 if it may lack any.
+    MirrorCommit,
 }
 
 impl Counter {
@@ -27,6 +33,9 @@ impl Counter {
             Self::Cache => "cache",
             Self::Backup => "backup",
             Self::JournalBytes => "journal_bytes",
+            Self::Batch => "batch",
+            Self::MirrorCache => "mirror_cache",
+            Self::MirrorCommit => "mirror_commit",
         }
     }
 }

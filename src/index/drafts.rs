@@ -1,6 +1,6 @@
 //! Open drafts, kept for recovery, and the unfinished files that dead writers left.
 
-use rusqlite::params;
+use super::value::params;
 
 use super::{Index, decoded};
 use crate::error::Result;

@@ -1,51 +1,60 @@
 //! The SQLite index. All of the engine's SQL is in this module.
 //!
-//! The index is the commit point: a change has happened once its SQLite transaction has. Rows
+//! The index is the commit point: a change has happened once [`Index::write`] returns. Rows
 //! carry the `ts` that created them and, once past, the `ts` that deleted them.
 
 mod apply;
+mod batch;
 mod blobs;
 mod check;
 mod commits;
 mod counters;
+mod directories;
 mod drafts;
 mod objects;
+mod redo;
 mod staged;
 mod sweep;
 mod tree;
 mod unsynced;
 mod uses;
+mod value;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
 use rusqlite::backup::{Backup, StepResult};
 use rusqlite::config::DbConfig;
-use rusqlite::types::{Assign, FromSql, FromSqlResult, ValueRef};
-use rusqlite::{Connection, ErrorCode, OpenFlags, Params, Row, ToSql};
+use rusqlite::types::FromSql;
+use rusqlite::{Connection, ErrorCode, OpenFlags, Row, params_from_iter};
 use serde::de::DeserializeOwned;
 
 pub(crate) use blobs::{BlobRow, Sum};
 pub(crate) use commits::{Commit, Pin};
 pub(crate) use counters::Counter;
+use directories::Directories;
 pub(crate) use objects::DroppedRow;
+use redo::Redo;
 pub(crate) use staged::Staged;
 pub(crate) use sweep::Sweep;
 pub(crate) use tree::{At, Child, Tree};
 pub(crate) use unsynced::Growth;
 pub(crate) use uses::{Use, User};
+pub(crate) use value::Key;
+use value::Params;
 
 use crate::error::{AtPath, Error, Result};
 use crate::faults;
-use crate::model::{self, ChangeSet, Id, Time, Ts};
+use crate::model::{self, ChangeSet, Id, Ts};
 use crate::store::rename_durably;
 
 pub(crate) const FILE_NAME: &str = "index.db";
 /// A new index is built under this name, so that `index.db` is never half made.
 pub(crate) const NEW_FILE_NAME: &str = "index.db.new";
 pub(crate) const LOG_FILE_NAME: &str = "index.db-wal";
+pub(crate) const REDO_FILE_NAME: &str = "index.db-redo";
 
 /// The format of the data directory, stored as SQLite's `user_version`.
 pub(crate) const FORMAT_VERSION: u32 = 1;
@@ -57,6 +66,12 @@ pub(crate) struct Index {
     connection: Connection,
     /// The row of the table `unfolded`, which every read consults.
     unfolded: Cell<Option<(Id, Ts)>>,
+    /// `None` unless this is the connection that writes, or stands in for it.
+    redo: RefCell<Option<Redo>>,
+    directories: Directories,
+    rows_written: Cell<u64>,
+    rows_flushed: Cell<u64>,
+    log_pages: Cell<u32>,
 }
 
 impl Index {
@@ -154,6 +169,7 @@ impl Index {
             index.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         }
         check_format(directory, index.value("PRAGMA user_version", [])?)?;
+        index.read_redo(directory)?;
         index.find_unfolded().map(|()| index)
     }
 
@@ -164,41 +180,48 @@ impl Index {
         connection.set_prepared_statement_cache_capacity(128);
         // Otherwise a statement with `LIMIT ?` is planned again whenever it is run.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-        Ok(Self { connection, unfolded: Cell::new(None) })
+        Ok(Self {
+            connection,
+            unfolded: Cell::default(),
+            redo: RefCell::default(),
+            directories: Directories::default(),
+            rows_written: Cell::default(),
+            rows_flushed: Cell::default(),
+            log_pages: Cell::default(),
+        })
     }
 
-    /// Runs `work` on one state of the index, and keeps all of its writes or none.
+    /// Runs `work` on one state of the index, and keeps all of its writes or none. On the connection
+    /// that batches its writes, it must only read.
     pub fn transaction<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.run("BEGIN", [])?;
+        if self.redo.borrow().is_some() {
+            return work();
+        }
+        self.connection.execute_batch("BEGIN")?;
         let unfolded = self.unfolded.get();
-        let result = work().and_then(|value| self.run("COMMIT", []).map(|_| value));
+        let result =
+            work().and_then(|value| Ok(self.connection.execute_batch("COMMIT").map(|()| value)?));
         if result.is_err() {
             self.unfolded.set(unfolded);
         }
-        if !self.connection.is_autocommit() {
-            self.run("ROLLBACK", [])?;
-        }
-        result
+        self.suspend().and(result)
     }
 
     /// Copies what it can from the write-ahead log into the main file, blocking nobody.
     pub fn checkpoint(&self) -> Result<()> {
         faults::step("checkpoint")?;
-        self.value::<i64>("PRAGMA wal_checkpoint(PASSIVE)", []).map(drop)
+        self.pragma("wal_checkpoint(PASSIVE)").map(drop)
     }
 
     /// How long the main file is once the log has been copied into it.
     pub fn size(&self) -> Result<u64> {
-        Ok(self.count("PRAGMA page_count")? * self.count("PRAGMA page_size")?)
+        Ok(self.pragma("page_count")? * self.pragma("page_size")?)
     }
 
-    /// How many rows this connection has written.
-    pub fn rows_written(&self) -> u64 {
-        self.connection.total_changes()
-    }
-
-    fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
-        Ok(self.connection.prepare_cached(sql)?.execute(params)?)
+    /// Asks about the files, and so leaves out what has not been flushed.
+    fn pragma(&self, name: &str) -> Result<u64> {
+        self.suspend()?;
+        self.connection.query_row_and_then(&format!("PRAGMA {name}"), [], |row| unsigned(row, 0))
     }
 
     fn first<T>(
@@ -207,8 +230,8 @@ impl Index {
         params: impl Params,
         read: impl FnOnce(&Row) -> Result<T>,
     ) -> Result<Option<T>> {
-        let mut statement = self.connection.prepare_cached(sql)?;
-        let mut rows = statement.query(params)?;
+        let mut statement = self.statement(sql)?;
+        let mut rows = statement.query(params_from_iter(params.values()))?;
         rows.next()?.map(read).transpose()
     }
 
@@ -218,8 +241,8 @@ impl Index {
         params: impl Params,
         mut visit: impl FnMut(&Row) -> Result<()>,
     ) -> Result<()> {
-        let mut statement = self.connection.prepare_cached(sql)?;
-        let mut rows = statement.query(params)?;
+        let mut statement = self.statement(sql)?;
+        let mut rows = statement.query(params_from_iter(params.values()))?;
         while let Some(row) = rows.next()? {
             visit(row)?;
         }
@@ -232,7 +255,7 @@ impl Index {
         params: impl Params,
         read: impl FnMut(&Row) -> Result<T>,
     ) -> Result<Vec<T>> {
-        self.connection.prepare_cached(sql)?.query_and_then(params, read)?.collect()
+        self.statement(sql)?.query_and_then(params_from_iter(params.values()), read)?.collect()
     }
 
     fn maybe<T: FromSql>(&self, sql: &str, params: impl Params) -> Result<Option<T>> {
@@ -265,50 +288,6 @@ fn decoded<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T> {
 fn unsigned(row: &Row, column: usize) -> Result<u64> {
     Ok(row.get::<_, i64>(column)?.cast_unsigned())
 }
-
-/// Which of a file's two rows in `records`.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Key {
-    Record(Id),
-    Xattrs(Id),
-}
-
-impl ToSql for Key {
-    fn to_sql(&self, to: Assign) -> rusqlite::Result<()> {
-        let key = match *self {
-            Self::Record(id) => id.0 << 1,
-            Self::Xattrs(id) => id.0 << 1 | 1,
-        };
-        key.cast_signed().to_sql(to)
-    }
-}
-
-impl FromSql for Key {
-    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
-        let key = value.as_i64()?.cast_unsigned();
-        Ok(if key % 2 == 0 { Self::Record(Id(key / 2)) } else { Self::Xattrs(Id(key / 2)) })
-    }
-}
-
-/// Stores a newtype as an integer. Values past SQLite's range compare as its ends.
-macro_rules! integer_column {
-    ($($name:ident),*) => {$(
-        impl ToSql for $name {
-            fn to_sql(&self, to: Assign) -> rusqlite::Result<()> {
-                let end = if self.0 > 0 { i64::MAX } else { i64::MIN };
-                i64::try_from(self.0).unwrap_or(end).to_sql(to)
-            }
-        }
-
-        impl FromSql for $name {
-            fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
-                let value = i128::from(value.as_i64()?);
-                Ok(Self(value.try_into().unwrap_or_default()))
-            }
-        }
-    )*};
-}
-integer_column!(Id, Ts, Time);
 
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {

@@ -1,6 +1,8 @@
 //! Databases and tables by UUID, and those of them that have been dropped.
 
-use rusqlite::{Row, params};
+use rusqlite::Row;
+
+use super::value::params;
 use uuid::Uuid;
 
 use super::{Index, decoded};
@@ -99,6 +101,10 @@ impl Index {
 
     pub fn each_object(&self, mut visit: impl FnMut(Id) -> Result<()>) -> Result<()> {
         self.each("SELECT id FROM objects", [], |row| visit(row.get(0)?))
+    }
+
+    pub fn has_more_objects_than(&self, count: u32) -> Result<bool> {
+        Ok(self.maybe::<Id>("SELECT id FROM objects LIMIT 1 OFFSET ?1", [count])?.is_some())
     }
 
     /// Removes the last trace of a dropped table or database.

@@ -4,7 +4,7 @@
 //! ordinary tables a batch at a time. A later commit folds each row that it changes first, so a
 //! row that is still staged is always the newest.
 
-use rusqlite::params;
+use super::value::params;
 use serde::de::DeserializeOwned;
 
 use super::apply::expect;
@@ -260,9 +260,10 @@ impl Index {
     pub(super) fn fold_file(&self, id: Id) -> Result<()> {
         let Some((set, ts)) = self.unfolded.get() else { return Ok(()) };
         for key in [Key::Record(id), Key::Xattrs(id)] {
-            let sql =
-                "DELETE FROM staged_records WHERE staged_set = ?1 AND key = ?2 RETURNING body";
+            let sql = "SELECT body FROM staged_records WHERE staged_set = ?1 AND key = ?2";
             if let Some(body) = self.maybe::<Option<Vec<u8>>>(sql, params![set, key])? {
+                let sql = "DELETE FROM staged_records WHERE staged_set = ?1 AND key = ?2";
+                self.run(sql, params![set, key])?;
                 self.replace_row(key, body.as_deref(), ts)?;
             }
         }

@@ -3,7 +3,7 @@
 //! A row is seen by the commits in `created..deleted`. That is the whole rule, and it is why a
 //! pin holds only the versions that it sees.
 
-use rusqlite::params;
+use super::value::params;
 
 use super::{Index, Key, decoded};
 use crate::error::Result;
@@ -76,12 +76,16 @@ impl Index {
                 continue;
             }
             let record = self.first(
-                "DELETE FROM past_records WHERE key = ?1 AND created = ?2 RETURNING key, body",
+                "SELECT key, body FROM past_records WHERE key = ?1 AND created = ?2",
                 params![key, created],
                 |row| match row.get(0)? {
                     Key::Record(_) => decoded::<Record>(row, 1).map(Some),
                     Key::Xattrs(_) => Ok(None),
                 },
+            )?;
+            self.run(
+                "DELETE FROM past_records WHERE key = ?1 AND created = ?2",
+                params![key, created],
             )?;
             if let Some(record) = record.flatten() {
                 self.release_blobs(record.extents())?;

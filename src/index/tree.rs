@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
-use rusqlite::params;
+use super::value::params;
 use serde::de::DeserializeOwned;
 
 use super::{Index, Key, decoded};
@@ -33,6 +33,13 @@ pub(crate) struct Child {
 }
 
 impl Index {
+    /// Notes a live record as it is stored.
+    pub(super) fn remember(&self, id: Id, row: &Row<Record>) {
+        if row.value.is_directory() && self.redo.borrow().is_some() {
+            self.directories.set(id, row);
+        }
+    }
+
     pub fn tree(&self, at: At) -> Tree<'_> {
         Tree { index: self, at }
     }
@@ -114,7 +121,18 @@ impl<'a> Tree<'a> {
     }
 
     pub fn record(self, id: Id) -> Result<Option<Row<Record>>> {
-        self.row(Key::Record(id))
+        let index = self.index;
+        let is_stored = self.layers().next().is_none();
+        if is_stored
+            && let Some(row) = index.directories.get(id).filter(|row| row.created <= self.ts())
+        {
+            return Ok(Some(row));
+        }
+        let found: Option<Row<Record>> = self.row(Key::Record(id))?;
+        if let Some(row) = found.as_ref().filter(|_| is_stored && self.at == At::Live) {
+            index.remember(id, row);
+        }
+        Ok(found)
     }
 
     /// The record of a file that the caller was shown earlier.

@@ -3,7 +3,9 @@
 //! The index can reach the disk before the bytes that it names. So it lists those bytes until they
 //! have been synced, and keeps all that undoing the commits from there on would need.
 
-use rusqlite::{Row, params};
+use rusqlite::Row;
+
+use super::value::params;
 use uuid::Uuid;
 
 use super::{Index, Key, decoded, unsigned};
@@ -124,6 +126,7 @@ impl Index {
     /// databases that later commits made are left to the staged set `leftovers`.
     pub fn roll_back(&self, ts: Ts, leftovers: Id) -> Result<()> {
         self.each_record_after(ts, |_, _, _, record| self.release_blobs(record.extents()))?;
+        self.directories.clear();
         for sql in [
             "DELETE FROM entries WHERE created > ?1",
             "DELETE FROM records WHERE created > ?1",

@@ -17,11 +17,11 @@ use std::path::{Path, PathBuf};
 use uuid::Uuid;
 
 pub(crate) use reading::{Described, read_catalog};
-pub(crate) use reconcile::{differences, reconcile};
+pub(crate) use reconcile::{differences, reconcile, reconcile_tables};
 
 use self::names::file_name;
 use crate::error::{AtPath, Result};
-use crate::index::{At, Index};
+use crate::index::Tree;
 use crate::model::{Dropped, Id, Presence, Role};
 use crate::store::{self, Store, or_absent};
 
@@ -33,6 +33,7 @@ const LINKS: &str = "data";
 #[derive(Debug, PartialEq)]
 pub(crate) struct Mirror {
     uuid: Uuid,
+    pub is_table: bool,
     sql_path: PathBuf,
     sql: String,
     /// A live database's directory of links to its tables.
@@ -53,18 +54,18 @@ fn dropped_path(dropped: &Dropped) -> PathBuf {
 
 impl Mirror {
     /// What the index says that the files of `id` should be.
-    pub fn of(index: &Index, id: Id) -> Result<Option<Self>> {
-        let tree = index.tree(At::Live);
+    pub fn of(tree: Tree, id: Id) -> Result<Option<Self>> {
         let Some(record) = tree.record(id)?.map(|row| row.value) else { return Ok(None) };
         let Some(object) = record.object() else { return Ok(None) };
         let is_table = matches!(record.role(), Some(Role::Table(_)));
         let (uuid, store) = (object.uuid, store::directory_of(object.uuid));
         let kind = if is_table { "TABLE" } else { "DATABASE" };
         let sql = sql::render(kind, uuid, &sql::Definition::of(&tree.xattrs(id)?));
-        let mut mirror = Self { uuid, sql_path: PathBuf::new(), sql, links: None, marks: vec![] };
+        let mut mirror =
+            Self { uuid, is_table, sql_path: PathBuf::new(), sql, links: None, marks: vec![] };
 
         let Some(link) = tree.link(id)? else {
-            let Some(row) = index.dropped(id)? else { return Ok(None) };
+            let Some(row) = tree.index().dropped(id)? else { return Ok(None) };
             return Ok(Some(Self { sql_path: dropped_path(&row.dropped), ..mirror }));
         };
         let name = |suffix| file_name(&link.name, suffix);

@@ -3,7 +3,7 @@
 //! A `.sql` file is known by the UUID inside it. One that the index does not explain is reported
 //! and kept, and is moved aside only if its name is needed.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::fs;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -13,7 +13,7 @@ use uuid::Uuid;
 
 use super::{DROPPED, LINKS, LIVE, Mirror, dropped_path, files, sql};
 use crate::error::{AtPath, Result};
-use crate::index::Index;
+use crate::index::{At, Index};
 use crate::store::{self, Store};
 
 /// What there should be, and what there is.
@@ -32,7 +32,29 @@ pub(crate) fn reconcile(index: &Index, store: &Store) -> Result<Vec<PathBuf>> {
     let Survey { wanted, sql_files, marks } = survey(index, root)?;
     wanted.iter().try_for_each(|mirror| store.create_directory(mirror.uuid))?;
     let mut unexplained = mend_sql_files(index, root, &wanted, sql_files)?;
-    unexplained.extend(mend_marks(root, &wanted, marks)?);
+    unexplained.extend(mend_links(root, &wanted, marks)?);
+    Ok(unexplained)
+}
+
+/// Like [`reconcile`], for tables whose files are somewhere between what they were and should be.
+pub(crate) fn reconcile_tables(
+    index: &Index,
+    store: &Store,
+    changed: Vec<(Option<Mirror>, Mirror)>,
+) -> Result<Vec<PathBuf>> {
+    let (root, mut sql_files, mut marks) = (store.root(), BTreeSet::new(), BTreeSet::new());
+    for mirror in changed.iter().flat_map(|(old, new)| old.iter().chain([new])) {
+        let path = root.join(&mirror.sql_path);
+        sql_files.extend([files::with_suffix(&path, files::TEMPORARY), path]);
+        marks.extend(mirror.marks.iter().map(|(path, _)| root.join(path)));
+    }
+    let present = |paths: BTreeSet<PathBuf>| {
+        paths.into_iter().filter(|path| path.symlink_metadata().is_ok()).collect()
+    };
+    let wanted: Vec<_> = changed.into_iter().map(|(_, new)| new).collect();
+    wanted.iter().try_for_each(|mirror| store.create_directory(mirror.uuid))?;
+    let mut unexplained = mend_sql_files(index, root, &wanted, present(sql_files))?;
+    unexplained.extend(mend_marks(root, &wanted, present(marks))?);
     Ok(unexplained)
 }
 
@@ -66,7 +88,9 @@ pub(crate) fn differences(index: &Index, root: &Path) -> Result<BTreeMap<PathBuf
 
 fn survey(index: &Index, root: &Path) -> Result<Survey> {
     let mut wanted = Vec::new();
-    index.each_object(|id| Mirror::of(index, id).map(|mirror| wanted.extend(mirror)))?;
+    index.each_object(|id| {
+        Mirror::of(index.tree(At::Live), id).map(|mirror| wanted.extend(mirror))
+    })?;
     let mut directories = vec![PathBuf::from(LIVE), PathBuf::from(DROPPED)];
     let mut settled = HashSet::new();
     for row in index.all_dropped()? {
@@ -163,14 +187,20 @@ fn mend_marks(root: &Path, wanted: &[Mirror], found: Vec<PathBuf>) -> Result<Vec
             unexplained.push(path);
         }
     }
+    missing.iter().try_for_each(|(path, target)| files::mark(path, *target))?;
+    Ok(unexplained)
+}
+
+/// Mends all marks, and the directories of `data/` that hold some of them.
+fn mend_links(root: &Path, wanted: &[Mirror], marks: Vec<PathBuf>) -> Result<Vec<PathBuf>> {
     let links: HashSet<_> =
         wanted.iter().filter_map(|m| Some(root.join(m.links.as_ref()?))).collect();
+    links.iter().try_for_each(|path| fs::create_dir_all(path).at(path))?;
+    let mut unexplained = mend_marks(root, wanted, marks)?;
     for path in list(&root.join(LINKS))? {
         if !links.contains(&path) && fs::remove_dir(&path).is_err() {
             unexplained.push(path);
         }
     }
-    links.iter().try_for_each(|path| fs::create_dir_all(path).at(path))?;
-    missing.iter().try_for_each(|(path, target)| files::mark(path, *target))?;
     Ok(unexplained)
 }

@@ -91,6 +91,9 @@ impl State {
         let old = std::mem::replace(&mut inner.bytes, Bytes { frozen: bytes, tail: None });
         match result {
             Ok(outcome) => {
+                if !inner.rewrite && !matches!(outcome, Outcome::Committed) {
+                    self.note_outdated(draft.node());
+                }
                 if !matches!(outcome, Outcome::Committed) || (tail.is_some() && !tail_is_used) {
                     self.env.reclaim.ring();
                 }
@@ -208,7 +211,9 @@ impl State {
             edit.now = called.max(inner.record.ctime).max(self.head.time).min(edit.now);
         }
         edit.ends_draft = Some((draft.version, inner.marks.synced));
-        if self.tree(draft.branch).xattrs(draft.file)? != inner.xattrs {
+        let old_xattrs =
+            current.as_ref().map(|_| self.tree(draft.branch).xattrs(draft.file)).transpose()?;
+        if old_xattrs.unwrap_or_default() != inner.xattrs {
             edit.set_xattrs(draft.file, inner.xattrs.clone());
         }
         // Names in one table are links to one file. Each other table gets a file of its own.

@@ -10,7 +10,7 @@ use super::open::Access;
 use crate::catalog::{Caller, Shared};
 use crate::error::{Error, Result};
 use crate::model::Time;
-use crate::store::{self, Exposure};
+use crate::store::Exposure;
 use crate::tree::Node;
 
 /// An open regular file. It keeps its version and its table from being reclaimed.
@@ -167,7 +167,7 @@ impl Handle {
             durability.sync_file(&blob.file)?;
             if !has_durable_name {
                 let home = self.shared.lock().index.blob(blob.id)?.ok_or(Error::Stale)?.home;
-                durability.sync_paths(store::directory_of(home).ancestors())?;
+                durability.sync_homes([home].into())?;
                 let mut inner = draft.lock();
                 inner
                     .bytes

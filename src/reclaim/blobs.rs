@@ -5,7 +5,7 @@ use std::fs;
 
 use uuid::Uuid;
 
-use super::{BATCH, RETRY, Reclaimer};
+use super::{BATCH, FILES_PER_SYNC, RETRY, Reclaimer};
 use crate::catalog::State;
 use crate::error::Result;
 use crate::index::BlobRow;
@@ -44,7 +44,9 @@ impl Reclaimer {
             // A file that a power cut brought back without its row would be there for ever.
             let homes: Vec<_> = free.iter().map(|blob| store::directory_of(blob.home)).collect();
             env.durability.sync_paths(homes.iter().map(AsRef::as_ref))?;
-            self.shared.step(|state| state.note_deletions(&free, &progress.failed))?;
+            for some in free.chunks(BATCH as usize) {
+                self.shared.step(|state| state.note_deletions(some, &progress.failed))?;
+            }
         }
         Ok(())
     }
@@ -52,7 +54,7 @@ impl Reclaimer {
 
 impl State {
     fn next_free_blobs(&mut self, progress: &mut Progress) -> Result<Option<Vec<BlobRow>>> {
-        let mut blobs = self.index.unused_blobs(progress.skipped, BATCH)?;
+        let mut blobs = self.index.unused_blobs(progress.skipped, FILES_PER_SYNC)?;
         if blobs.is_empty() {
             return Ok(None);
         }

@@ -20,6 +20,9 @@ use crate::store::{self, or_absent};
 use crate::txn::Branch;
 use crate::{faults, metadata};
 
+/// The journal counts in these, so it is format.
+const ROWS_PER_RETIREMENT: u32 = 8;
+
 impl Reclaimer {
     /// Retires what is due and that no handle holds, and returns it.
     pub(super) fn retire_dropped(&mut self) -> Result<Vec<DroppedRow>> {
@@ -123,10 +126,13 @@ impl Reclaimer {
         // Each new name must be on disk before the row that leads to it, and that before the old goes.
         leaving.iter().try_for_each(|&(id, to)| store.link(id, uuid, to))?;
         let durability = &shared.env.durability;
-        for batch in leaving.chunks(BATCH as usize) {
+        for batch in leaving.chunks(super::FILES_PER_SYNC as usize) {
             durability.sync_blobs(&Vec::from_iter(batch.iter().map(|&(id, to)| (to, id))))?;
             shared.step(|state| {
-                state.write(|index| batch.iter().try_for_each(|&(id, to)| index.blob_moved(id, to)))
+                state.write(|index| {
+                    batch.iter().try_for_each(|&(id, to)| index.blob_moved(id, to))
+                })?;
+                state.flush()
             })?;
             durability.sync_index()?;
             batch.iter().try_for_each(|&(id, _)| store.delete(id, uuid))?;
@@ -140,6 +146,7 @@ impl Reclaimer {
             })?;
             durability
                 .sync_paths([&directory, &sql].into_iter().filter_map(|path| path.parent()))?;
+            durability.note_removed(uuid);
             shared.step(|state| {
                 state
                     .write(|index| index.forget_object(row.id))
@@ -238,7 +245,7 @@ pub(crate) fn retire_some(index: &Index, top: Id, ts: Ts) -> Result<bool> {
     let live = index.tree(At::Live);
     let mut path: Vec<(Id, Option<Link>)> = vec![(top, None)];
     let mut done = 0;
-    while done < BATCH
+    while done < ROWS_PER_RETIREMENT
         && let Some((directory, name)) = path.pop()
     {
         if let Some(row) = live.record(directory)? {

@@ -17,14 +17,16 @@ use parking_lot::Mutex;
 
 pub(crate) use self::dropped::retire_some;
 use crate::catalog::{Catalog, Env, Shared, State};
-use crate::check::strays;
+
 use crate::error::Result;
 use crate::index::Sweep;
 use crate::model::{Id, Time, Ts};
 use crate::parts::{KEEP_UNFINISHED, LINGER_CHECK};
 
-/// Rows per step: about a millisecond under the lock.
-const BATCH: u32 = 128;
+/// Rows per step: about 100 µs under the lock.
+const BATCH: u32 = 12;
+/// Files that share one sync.
+const FILES_PER_SYNC: u32 = 256;
 /// The least time between passes.
 const PAUSE: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_secs(2);
@@ -104,9 +106,7 @@ impl Reclaimer {
 
     /// Looks through the whole store, which is done once after each start. It deletes nothing.
     fn report_strays(&mut self) -> Result<()> {
-        let (index, root) = (self.shared.connect()?, self.shared.env.store.root());
-        let found = strays(&index, root, None, || !self.is_stopping())?;
-        for path in found {
+        for path in self.shared.strays()? {
             self.report(&path);
         }
         Ok(())

@@ -9,7 +9,7 @@ impl Shared {
     pub fn finish_folding(&self) -> Result<()> {
         let fold = |state: &mut State| {
             if state.index.unfolded().is_some() {
-                state.write(|index| index.fold(BATCH / 2))
+                state.write(|index| index.fold(BATCH))
             } else {
                 Ok(false)
             }

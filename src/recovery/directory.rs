@@ -16,7 +16,7 @@ use crate::{backup, store};
 pub(crate) struct Claim {
     pub path: PathBuf,
     pub lock: Flock<File>,
-    /// The index had a write-ahead log, as it does unless it was closed.
+    /// The index had both of its logs, as it does unless it was closed.
     pub had_log: bool,
 }
 
@@ -32,7 +32,8 @@ fn lock(path: &Path) -> Result<Claim> {
         Err((_, Errno::EWOULDBLOCK)) => return Err(Error::Locked(path.to_owned())),
         other => other.map_err(|(_, errno)| errno).at(path)?,
     };
-    let had_log = path.join(index::LOG_FILE_NAME).exists();
+    let had_log =
+        [index::LOG_FILE_NAME, index::REDO_FILE_NAME].iter().all(|it| path.join(it).exists());
     Ok(Claim { path: path.canonicalize().at(path)?, lock, had_log })
 }
 

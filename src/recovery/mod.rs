@@ -16,7 +16,7 @@ use crate::catalog::{Caller, State};
 use crate::check::Aside;
 use crate::error::{Error, Result};
 use crate::index::{self, Counter, Index};
-use crate::metadata;
+
 use crate::txn::Branch;
 
 /// Checking an index of up to this size delays a start by some tens of milliseconds.
@@ -58,7 +58,7 @@ impl State {
         let aside = Aside::new(&root);
         let is_power_cut = cut_off.map_or(Ok(false), |cut| self.recover_commits(cut, &aside))?;
         self.durable = self.index.mark()?.unwrap_or(self.head.ts);
-        match metadata::reconcile(&self.index, &self.env.store) {
+        match self.recover_mirror(cache.filter(|_| !is_power_cut)) {
             Err(error) if error.is_for_space() => self.mirror_is_behind = true,
             Ok(lost) if is_power_cut => {
                 lost.iter().try_for_each(|path| self.put_aside(&aside, path))?;
@@ -72,6 +72,7 @@ impl State {
         }
         self.env.reclaim.ring();
         self.env.checksum.ring();
+        self.env.checkpoint.ring();
         Ok(())
     }
 
@@ -93,16 +94,6 @@ impl State {
                 Err(_) if self.index.unfinished(version)?.is_some() => {}
                 other => other?,
             }
-        }
-        Ok(())
-    }
-
-    pub fn mend_mirror(&mut self) -> Result<()> {
-        if self.mirror_is_behind {
-            for path in metadata::reconcile(&self.index, &self.env.store)? {
-                self.report_unexplained(&path);
-            }
-            self.mirror_is_behind = false;
         }
         Ok(())
     }

@@ -53,9 +53,7 @@ impl State {
         let (is_power_cut, head) = (cut || good < self.head.ts, self.head);
         if is_power_cut {
             // Their rows were lost with the end of the index's log.
-            for path in
-                strays(&self.index, self.env.store.root(), Some(head.time.minus(SLACK)), || true)?
-            {
+            for path in strays(&self.index, self.env.store.root(), Some(head.time.minus(SLACK)))? {
                 self.put_aside(aside, &path)?;
             }
         }
@@ -92,7 +90,7 @@ impl State {
             }
             index.bytes_synced(*places.end()).and_then(|()| index.commits_synced(head.ts))
         })?;
-        self.env.durability.sync_index()?;
+        self.sync_index()?;
         self.head = self.index.newest_commit()?;
         if good < head.ts {
             let reason = format!(

@@ -108,7 +108,10 @@ impl Catalog {
         held.extend([
             (
                 Holder::Index,
-                [index::FILE_NAME, index::LOG_FILE_NAME, backup::DIRECTORY].map(under).iter().sum(),
+                [index::FILE_NAME, index::LOG_FILE_NAME, index::REDO_FILE_NAME, backup::DIRECTORY]
+                    .map(under)
+                    .iter()
+                    .sum(),
             ),
             (Holder::Reserve, env.reserve.held()),
             (Holder::Aside, under(check::ASIDE)),

@@ -3,19 +3,22 @@
 //! The kernel reports a failed write-back once, and then calls the lost pages clean. A second
 //! sync would succeed and mean nothing, so after one failure they all fail.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
+use parking_lot::{Mutex, MutexGuard};
 use uuid::Uuid;
 
-use super::path_of;
+use super::{directory_of, path_of};
 use crate::error::{AtPath, Error, Result};
 use crate::model::Id;
 use crate::{faults, index};
+
+const MAX_REACHABLE: usize = 4096;
 
 pub(crate) struct Durability {
     root: PathBuf,
@@ -24,6 +27,8 @@ pub(crate) struct Durability {
     /// `syncfs` does not reach a FUSE daemon, and succeeds all the same.
     pub can_sync_everything: bool,
     failure: OnceLock<String>,
+    /// Store directories whose own names, and those above them, are on disk.
+    reachable: Mutex<HashSet<Uuid>>,
 }
 
 /// Some filesystems cannot sync a directory, and have no need to.
@@ -50,7 +55,13 @@ impl Durability {
         let path = root.join(index::LOG_FILE_NAME);
         let log = File::open(&path).at(&path)?;
         let can_sync_everything = fstatfs(&log).at(&path)?.filesystem_type() != FUSE_SUPER_MAGIC;
-        Ok(Self { root: root.to_owned(), log, can_sync_everything, failure: OnceLock::new() })
+        Ok(Self {
+            root: root.to_owned(),
+            log,
+            can_sync_everything,
+            failure: OnceLock::new(),
+            reachable: Mutex::default(),
+        })
     }
 
     pub fn require_sound(&self) -> Result<()> {
@@ -80,7 +91,34 @@ impl Durability {
     /// Syncs blobs, and the names that lead to them.
     pub fn sync_blobs(&self, blobs: &[(Uuid, Id)]) -> Result<()> {
         let paths: Vec<_> = blobs.iter().map(|&(home, id)| path_of(home, id)).collect();
-        self.sync_paths(paths.iter().flat_map(|path| path.ancestors()))
+        self.sync_paths(paths.iter().map(AsRef::as_ref))?;
+        self.sync_homes(blobs.iter().map(|(home, _)| *home).collect())
+    }
+
+    /// Syncs store directories, and the names that lead to them.
+    pub fn sync_homes(&self, mut homes: BTreeSet<Uuid>) -> Result<()> {
+        let mut reachable = self.reachable.lock();
+        let levels = |home: &Uuid| if reachable.contains(home) { 1 } else { usize::MAX };
+        let paths: Vec<_> = homes.iter().map(|home| (directory_of(*home), levels(home))).collect();
+        // The nil UUID's directory comes and goes.
+        homes.retain(|home| {
+            !home.is_nil()
+                && !reachable.contains(home)
+                && self.root.join(directory_of(*home)).exists()
+        });
+        MutexGuard::unlocked(&mut reachable, || {
+            self.sync_paths(paths.iter().flat_map(|(path, levels)| path.ancestors().take(*levels)))
+        })?;
+        if reachable.len() + homes.len() > MAX_REACHABLE {
+            reachable.clear();
+        }
+        reachable.extend(homes);
+        Ok(())
+    }
+
+    /// Its UUID can be used again.
+    pub fn note_removed(&self, home: Uuid) {
+        self.reachable.lock().remove(&home);
     }
 
     /// Syncs those that exist of some paths in the data directory.

@@ -21,7 +21,7 @@ use crate::tree::{Node, Target};
 
 /// A transaction of up to this many changes is small: a few milliseconds under the lock.
 const SMALL: u64 = 512;
-const BATCH: u32 = 64;
+const BATCH: u32 = 8;
 /// How often a large merge is begun again because a commit has got in its way.
 const ATTEMPTS: u32 = 5;
 

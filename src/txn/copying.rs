@@ -12,7 +12,7 @@ use crate::index::{At, Child};
 use crate::model::{Action, Body, Id, Link, Record, Role, Subject};
 use crate::tree::{MAX_DEPTH, Node, Target, path_to, still_allows};
 
-const PAGE: u32 = 128;
+const PAGE: u32 = 32;
 
 pub(super) struct Copier<'a> {
     pub catalog: &'a Catalog,

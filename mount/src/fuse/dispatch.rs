@@ -301,8 +301,10 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         self.serve(request, "rename", parent, |server, call| {
+            let wait = server.wait_to_rename(call, [(parent.0, name), (to.0, to_name)]);
             let (name, to_name) = (name.to_owned(), to_name.to_owned());
-            server.run(self.may_be_slow(call), move |server| {
+            server.run(self.may_be_slow(call) || !wait.is_zero(), move |server| {
+                std::thread::sleep(wait);
                 let replaced = server.attempt(call, Some(&name), |from| {
                     let to = (server.node(to.0)?, to_name.as_os_str());
                     server.catalog.rename(
@@ -669,6 +671,10 @@ impl Filesystem for Adapter {
         reply: ReplyXattr,
     ) {
         self.serve(request, "getxattr", node, |server, call| {
+            // Told this once, `ls -l` stops asking about each file's ACL and label.
+            if name == "security.selinux" || name.as_bytes().starts_with(b"system.") {
+                return reply.error(Errno::EOPNOTSUPP);
+            }
             if system::owns(node.0) || !name.as_bytes().starts_with(b"user.") {
                 return reply.error(Errno::ENODATA);
             }

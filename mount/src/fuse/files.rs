@@ -16,6 +16,7 @@ use fuser::{
     BackingId, Errno, FileHandle, FopenFlags, ReplyCreate, ReplyData, ReplyEmpty, ReplyOpen,
 };
 
+use super::fresh::ONE_TICK;
 use super::retry::Arrival;
 use super::{Call, Server};
 
@@ -179,6 +180,7 @@ impl Server {
             }
             Err(errno) => return reply.error(errno),
         };
+        let is_in_order = name.is_some() && !flags.is_synchronous();
         self.run(flags.is_synchronous(), move |server| {
             let Opened { handle, flags, route } =
                 match server.admit(call, handle, flags, |fd| reply.open_backing(fd)) {
@@ -186,7 +188,11 @@ impl Server {
                     Err(errno) => return reply.error(errno),
                 };
             let it = server.nodes.lock().remember(&entry);
-            let ttl = it.name_ttl.min(it.attr_ttl);
+            let is_fresh = is_in_order && entry.is_draft;
+            let ttl = if is_fresh { ONE_TICK } else { it.name_ttl.min(it.attr_ttl) };
+            if is_fresh {
+                server.fresh.note_creation(call.number);
+            }
             match &*route {
                 Route::Served => reply.created(&ttl, &it.attr, it.generation, handle, flags),
                 Route::Passthrough { id, .. } => {

@@ -8,6 +8,7 @@
 
 mod dispatch;
 mod files;
+mod fresh;
 mod guests;
 mod metrics;
 mod names;
@@ -31,6 +32,7 @@ use threadpool::ThreadPool;
 pub use dispatch::Adapter;
 
 use self::files::Files;
+use self::fresh::Fresh;
 use self::metrics::Counters;
 use self::names::Directories;
 use self::nodes::Nodes;
@@ -55,6 +57,7 @@ pub struct Server {
     nodes: Mutex<Nodes>,
     processes: Mutex<Processes>,
     counters: Counters,
+    fresh: Arc<Fresh>,
     last_handle: AtomicU64,
     /// Whether the kernel reads and writes stored files itself.
     pub passthrough: AtomicBool,
@@ -70,11 +73,13 @@ pub struct Server {
 }
 
 /// A notification fails only if the kernel has nothing to forget.
-struct KernelCache(Notifier);
+struct KernelCache(Notifier, Arc<Fresh>);
 
 impl Cache for KernelCache {
     fn forget_attributes(&self, node: Node) {
-        let _ = self.0.inval_inode(INodeNo(node.number()), -1, 0);
+        if !self.1.is_untold(node) {
+            let _ = self.0.inval_inode(INodeNo(node.number()), -1, 0);
+        }
     }
 
     fn forget_name(&self, directory: Node, name: &OsStr) {
@@ -105,6 +110,7 @@ impl Server {
             nodes: Mutex::default(),
             processes: Mutex::default(),
             counters: Counters::default(),
+            fresh: Arc::default(),
             last_handle: AtomicU64::new(0),
             coherent_direct_io: AtomicBool::new(false),
             kernel: OnceLock::new(),
@@ -130,6 +136,9 @@ impl Server {
         let (uid, gid) = (request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX));
         let call = Call { operation, thread: request.pid(), uid, gid, number: node.0 };
         self.counters.count(operation);
+        if !matches!(operation, "getxattr" | "write" | "flush" | "release") {
+            self.fresh.note_telling();
+        }
         self.end_abandoned_retries(call);
         call
     }
@@ -196,8 +205,8 @@ impl Server {
     }
 
     pub fn connect(&self, notifier: Notifier) {
-        self.catalog.set_cache(KernelCache(notifier.clone()));
-        let _ = self.kernel.set(KernelCache(notifier));
+        self.catalog.set_cache(KernelCache(notifier.clone(), Arc::clone(&self.fresh)));
+        let _ = self.kernel.set(KernelCache(notifier, Arc::clone(&self.fresh)));
     }
 
     /// Has the kernel forget a name, and its directory's attributes. Only a notifier may call this.

@@ -5,16 +5,26 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use atomicfs_engine::{Attr, Entry, Kind, Node};
 use fuser::{FileAttr, FileType, Generation, INodeNo};
+use hashbrown::HashTable;
 
 /// What `stat` suggests as a buffer size. Few large requests are much cheaper than many small.
 const BLOCK_BYTES: u32 = 128 << 10;
 
-pub struct Nodes(HashMap<u64, Known>);
+/// The kernel can cache millions, so each is kept once, and the table holds only positions.
+pub struct Nodes {
+    known: Vec<Known>,
+    positions: HashTable<u32>,
+    /// Of the few whose generation is not 0.
+    generations: HashMap<u64, u32>,
+}
 
 struct Known {
     node: Node,
     lookups: u64,
-    generation: u32,
+}
+
+fn hash(number: u64) -> u64 {
+    number.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(26)
 }
 
 /// An entry in the kernel's terms.
@@ -27,50 +37,80 @@ pub struct Answer {
 
 impl Default for Nodes {
     fn default() -> Self {
-        Self(
-            [(INodeNo::ROOT.0, Known { node: Node::ROOT, lookups: u64::MAX / 2, generation: 0 })]
-                .into(),
-        )
+        let mut nodes =
+            Self { known: Vec::new(), positions: HashTable::new(), generations: HashMap::new() };
+        nodes.count(Node::ROOT, u64::MAX / 2);
+        nodes
     }
 }
 
 impl Nodes {
+    fn position(&self, number: u64) -> Option<usize> {
+        let is_it = |&at: &u32| self.known[at as usize].node.number() == number;
+        self.positions.find(hash(number), is_it).map(|&at| at as usize)
+    }
+
     pub fn get(&self, number: u64) -> Option<Node> {
-        self.0.get(&number).map(|known| known.node)
+        self.position(number).map(|at| self.known[at].node)
     }
 
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.known.len()
+    }
+
+    fn count(&mut self, node: Node, lookups: u64) {
+        if let Some(at) = self.position(node.number()) {
+            self.known[at] = Known { node, lookups: self.known[at].lookups + lookups };
+        } else if let Ok(at) = self.known.len().try_into() {
+            self.known.push(Known { node, lookups });
+            let rehash = |&at: &u32| hash(self.known[at as usize].node.number());
+            self.positions.insert_unique(hash(node.number()), at, rehash);
+        }
     }
 
     /// Counts one more reference by the kernel, which is about to be given the answer.
     pub fn remember(&mut self, entry: &Entry) -> Answer {
-        let (node, number) = (entry.node, entry.node.number());
-        let known = self.0.entry(number).or_insert(Known { node, lookups: 0, generation: 0 });
-        known.node = node;
-        known.lookups += 1;
+        let number = entry.node.number();
+        self.count(entry.node, 1);
         Answer {
             attr: FileAttr { ino: INodeNo(number), ..file_attr(&entry.attr) },
-            generation: Generation(known.generation.into()),
+            generation: Generation(self.generations.get(&number).map_or(0, |&it| it.into())),
             name_ttl: entry.name_ttl,
             attr_ttl: entry.attr_ttl,
         }
     }
 
     pub fn forget(&mut self, number: u64, lookups: u64) {
-        if let Some(known) = self.0.get_mut(&number) {
-            known.lookups = known.lookups.saturating_sub(lookups);
-            if known.lookups == 0 {
-                self.0.remove(&number);
-            }
+        let known = &mut self.known;
+        let is_it = |&at: &u32| known[at as usize].node.number() == number;
+        let Ok(entry) = self.positions.find_entry(hash(number), is_it) else { return };
+        let at = *entry.get();
+        let left = &mut known[at as usize].lookups;
+        *left = left.saturating_sub(lookups);
+        if *left > 0 {
+            return;
+        }
+        entry.remove();
+        self.generations.remove(&number);
+        known.swap_remove(at as usize);
+        if let Some(moved) = known.get(at as usize)
+            && let Some(position) =
+                self.positions.find_mut(hash(moved.node.number()), |&it| it as usize == known.len())
+        {
+            *position = at;
+        }
+        if known.capacity() > 4 * known.len().max(1024) {
+            known.shrink_to(2 * known.len());
+            self.positions.shrink_to(2 * known.len(), |&at| hash(known[at as usize].node.number()));
         }
     }
 
     /// The kernel marks a removed directory's inode dead for good. If the directory comes back
     /// while that inode is still in use, a new generation makes the kernel start a new one.
     pub fn note_removed(&mut self, directory: Node) {
-        if let Some(known) = self.0.get_mut(&directory.number()) {
-            known.generation = known.generation.wrapping_add(1);
+        if self.position(directory.number()).is_some() {
+            let generation = self.generations.entry(directory.number()).or_default();
+            *generation = generation.wrapping_add(1);
         }
     }
 }

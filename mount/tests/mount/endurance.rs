@@ -30,8 +30,8 @@ fn sixty_four_clients_leave_nothing_behind(mode: Mode) {
     let mut clients = Client::several(&mount.mnt, 64, Promise::Seen);
     let (idle, began) = (descriptors(&mount), Instant::now());
     let (mut steps, mut resident) = (0, Vec::new());
-    // A soak's 30 minutes are shared between the two modes.
-    while resident.len() < 3 || began.elapsed() < Duration::from_secs(count(0, 15 * 60)) {
+    let minutes = count(0, if mode == Mode::Passthrough { 30 } else { 5 });
+    while resident.len() < 3 || began.elapsed() < Duration::from_secs(minutes * 60) {
         steps += load::run(&mut clients, count(2000, 50_000), || {});
         assert_eq!(load::check(&mut clients), Ok(0));
         wait_until("the daemon has closed its files", || descriptors(&mount) <= idle);

@@ -267,7 +267,11 @@ fn the_commit_file_says_what_is_in_the_way(mode: Mode) {
     let _live = File::create(mount.path("db/t/part")).unwrap();
     assert_errno(mount.commit(&root), libc::ECANCELED);
     let reason = mount.report("errors").pop().unwrap()["reason"].to_string();
-    assert!(reason.contains("is open for writing by") && reason.contains(&std::process::id().to_string()), "{reason}");
+    assert!(
+        reason.contains("is open for writing by")
+            && reason.contains(&std::process::id().to_string()),
+        "{reason}"
+    );
 }
 
 fn a_live_draft_counts_as_having_come_first(mode: Mode) {

@@ -94,7 +94,9 @@ fn a_conflict_exits_3_unless_a_retry_wins(mode: Mode) {
 fn a_retry_gets_the_same_input(mode: Mode) {
     let mount = Mount::with_table(mode, &[]);
     let job = "atomicfs run . --retries 1 -- sh -c 'cat > db/t/n; test -e ../ran || echo other > /dev/fd/5/n; touch ../ran'";
-    for script in [format!("seq 50000 | {job}"), format!("seq 0 50000 > ../in; (read -r; {job}) < ../in")] {
+    for script in
+        [format!("seq 50000 | {job}"), format!("seq 0 50000 > ../in; (read -r; {job}) < ../in")]
+    {
         mount.sh(&format!("echo 0 > db/t/n; rm -f ../ran; exec 5< db/t; {script}"));
         assert!(mount.read("db/t/n") == mount.sh("seq 50000"), "{script}");
     }

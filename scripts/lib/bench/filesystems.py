@@ -1,0 +1,127 @@
+"""The contenders: each is mounted for a `with` block, and has a directory to work in."""
+
+import mmap
+import os
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from mounting import mounted, status
+
+from .measure import Run, Sample, check, command, cpu_secs, process_cpu_secs, timed, wait_until
+
+BACKING = "backing"
+OWN = "atomicfs"
+SERVED = "--no-passthrough"
+DAY = 86400
+
+# Each caches all that it can, and is spared the request for a file's capabilities.
+PEERS = {
+    "bindfs": "bindfs -f --xattr-none {back} {mnt} -o kernel_cache,big_writes,max_write=1048576,"
+    f"entry_timeout={DAY},attr_timeout={DAY},negative_timeout={DAY}",
+    "mergerfs": "mergerfs -f {back} {mnt} -o cache.files=auto-full,cache.writeback=true,"
+    f"cache.attr={DAY},cache.entry={DAY},cache.negative_entry={DAY},cache.statfs={DAY},"
+    "cache.readdir=true,xattr=nosys,fuse_msg_size=256,minfreespace=0,use_ino,noatime",
+    "fuse-overlayfs": "fuse-overlayfs -f {mnt} -o lowerdir={top}/lower,upperdir={back},"
+    f"workdir={{top}}/work,timeout={DAY},writeback=1,noacl,noxattrs=1,noatime",
+}
+
+
+@dataclass
+class Filesystem:
+    name: str
+    mnt: Path
+    daemon: int | None = None
+
+    @property
+    def database(self) -> Path:
+        return self.mnt / "db"
+
+    def settle(self) -> None:
+        """Waits until the daemon has done what the last work left for the background."""
+        if self.daemon is not None:
+            before = -1.0
+            while (now := process_cpu_secs(self.daemon)) - before > 0.0005:
+                before = now
+                time.sleep(0.02)
+
+    def sync(self) -> None:
+        descriptor = os.open(self.mnt, os.O_RDONLY)
+        os.fsync(descriptor)
+        os.close(descriptor)
+
+    def sample(self, count: int, work: Callable[[], float]) -> Sample:
+        """`work` does `count` operations and returns their time. CPU includes their aftermath."""
+        before = cpu_secs(self.daemon)
+        secs = work()
+        self.settle()
+        return Sample(secs / count, (cpu_secs(self.daemon) - before) / count)
+
+    def time(self, count: int, work: Callable[[], object]) -> Sample:
+        return self.sample(count, lambda: timed(work))
+
+    def forget(self) -> None:
+        """Has the kernel drop the names and attributes that it has cached for a FUSE mount."""
+        if self.daemon is not None:
+            command("mount", "--internal-only", "-o", "remount", self.mnt)
+            self.settle()
+
+    def give_space_back(self) -> None:
+        """Waits until what has been removed is off the disk, and nothing is left to write."""
+        if (self.mnt / ".system").exists():
+            command("atomicfs", "expire", self.mnt, "--before", "latest")
+            time.sleep(0.15)
+            self.settle()
+        os.sync()
+
+
+def touch_memory(size: int) -> None:
+    """A virtual machine gives idle pages back to its host, and whoever uses them next waits."""
+    mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+
+
+@contextmanager
+def backing(run: Run) -> Iterator[Filesystem]:
+    (run.directory / BACKING / "db").mkdir(parents=True)
+    yield Filesystem(BACKING, run.directory / BACKING)
+
+
+@contextmanager
+def atomicfs(run: Run, name: str = OWN, *flags: str) -> Iterator[Filesystem]:
+    with mounted(run.directory / name.strip("-"), *flags) as mnt:
+        state = status(mnt)
+        check(state["passthrough"] == (SERVED not in flags), "passthrough needs Linux 6.9 or later")
+        (mnt / "db").mkdir(exist_ok=True)
+        yield Filesystem(name, mnt, state["pid"])
+
+
+@contextmanager
+def peer(run: Run, name: str) -> Iterator[Filesystem]:
+    top = run.directory / name
+    for directory in ("../back/db", "mnt", "lower", "work"):
+        (top / directory).mkdir(parents=True, exist_ok=True)
+    words = [it.format(top=top, back=run.directory / "back", mnt=top / "mnt") for it in PEERS[name].split()]
+    with subprocess.Popen(words) as daemon:
+        try:
+            wait_until(lambda: (top / "mnt").is_mount() or daemon.poll() is not None)
+            check(daemon.poll() is None, f"{name} did not mount")
+            yield Filesystem(name, top / "mnt", daemon.pid)
+        finally:
+            subprocess.run(["umount", "--lazy", top / "mnt"], check=False)
+            daemon.kill()
+
+
+@contextmanager
+def loop_device(run: Run, kind: str, *options: str) -> Iterator[Path]:
+    image, mnt = run.directory / f"{kind}.image", run.directory / kind
+    mnt.mkdir()
+    command("truncate", "-s", "8G", image)
+    command(f"mkfs.{kind}", "-q", *options, image)
+    command("mount", "-o", "loop", image, mnt)
+    try:
+        yield mnt
+    finally:
+        command("umount", "--lazy", mnt)

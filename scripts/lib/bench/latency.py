@@ -1,0 +1,111 @@
+"""What a large commit, clone or reclaim does to other callers, and to the daemon's memory."""
+
+import itertools
+import os
+import statistics
+import subprocess
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from mounting import status
+
+from .filesystems import OWN, Filesystem, atomicfs
+from .measure import Row, Run, Sample, Samples, Target, check, client, command, timed, turns
+from .scale import resident_mib
+
+NAMES = itertools.count()
+
+
+def probe(own: Filesystem, goes_on: Callable[[int], bool]) -> dict[str, Sample]:
+    """The p99 of a `mkdir` and of a `stat` that the kernel cannot answer, each 1,000 a second."""
+    directory = own.database / "other" / str(next(NAMES))
+    directory.mkdir(parents=True)
+    secs: dict[str, list[float]] = {"mkdir": [], "stat": []}
+    while len(secs["stat"]) < 2 or goes_on(len(secs["stat"])):
+        for name, work in [("mkdir", (directory / str(next(NAMES))).mkdir), ("stat", directory.stat)]:
+            time.sleep(0.0005)
+            secs[name].append(timed(work))
+    return {
+        name: Sample(statistics.quantiles(it, n=100, method="inclusive")[-1])
+        for name, it in secs.items()
+    }
+
+
+def during(own: Filesystem, *words: str | Path) -> dict[str, Sample]:
+    with subprocess.Popen(words, stdout=subprocess.DEVNULL) as process:
+        found = probe(own, lambda _: process.poll() is None)
+    check(process.returncode == 0, f"{words} failed")
+    return found
+
+
+def stage(own: Filesystem, parts: int) -> Path:
+    """Writes a table in a transaction, and returns the file that commits it."""
+    root = own.mnt / ".txn/load"
+    root.mkdir()
+    (root / "db/t").mkdir()
+    client("create", root / "db/t", parts, 8)
+    return root / ".commit"
+
+
+def stalls(run: Run) -> list[Row]:
+    samples = Samples()
+    with atomicfs(run) as own:
+        table, copy = own.database / "t", own.database / "copy"
+        for _ in range(run.size(3, 1)):
+            commit = stage(own, run.size(100_000, 1000))
+            for work, words in {
+                "commit": ["sh", "-c", 'echo > "$0"', commit],
+                "clone": ["atomicfs", "clone", table, copy],
+                "reclaim": ["sh", "-ec", 'for it; do atomicfs drop --sync "$it"; done', "-", copy, table],
+            }.items():
+                own.sync()
+                own.settle()
+                idle = probe(own, lambda count: count < run.size(1000, 20))
+                for call, busy in during(own, *words).items():
+                    label = f"p99 of `{call}` during a {work} of 100,000 parts"
+                    samples[label][OWN].append(busy)
+                    samples[label]["idle"].append(idle[call])
+    return [samples.row(work, OWN, ["idle"], Target(5, 2, at_most=True)) for work in samples]
+
+
+def diff(table: Path, since: int) -> None:
+    check(command("atomicfs", "diff", table, since, "--json").count("\n") == 1, "a wrong diff")
+
+
+def by_size(run: Run) -> list[Row]:
+    """A transaction's memory, and a `diff`'s time, must not follow the size of the table."""
+    small, large = run.size((1000, 100_000), (100, 1000))
+    peaks, samples = [], Samples()
+    with atomicfs(run, "small") as one, atomicfs(run, "large") as other:
+        for own, parts in [(one, small), (other, large)]:
+            # Enough other commits to fill the index's cache, which is bounded.
+            filler = own.database / "filler"
+            filler.mkdir()
+            for number in range(run.size(40_000, 0)):
+                os.setxattr(filler, "user.filler", b"%d" % number * 40)
+            for first in range(0, parts, 1000):
+                directory = own.mnt / f".txn/load/db/t/{first}"
+                directory.mkdir(parents=True)
+                client("create", directory, min(parts, 1000), 8)
+                # The daemon knows each file that the kernel has cached, wherever it is.
+                command("mount", "--internal-only", "-o", "remount", own.mnt)
+            (own.mnt / ".txn/load/.commit").write_text("\n")
+            own.settle()
+            peaks.append(Sample(resident_mib(own, "VmHWM")))
+            (own.database / "t/0/p0").write_text("changed")
+        for own in turns([one, other], run.size(21, 1)):
+            sample = own.time(1, partial(diff, own.database / "t", status(own.mnt)["ts"] - 1))
+            name = OWN if own is other else "1,000 parts"
+            samples["`diff` of one part among 100,000"][name].append(sample)
+    samples.drop_warm_up()
+    target = Target(1.5, at_most=True)
+    work = "peak memory for a transaction of 100,000 parts"
+    return [Row(work, peaks[1:], "1,000 parts", peaks[:1], target, unit="MiB")] + [
+        samples.row(work, OWN, ["1,000 parts"], target) for work in samples
+    ]
+
+
+def run(run: Run) -> list[Row]:
+    return stalls(run) + by_size(run)

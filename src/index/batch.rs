@@ -1,0 +1,145 @@
+//! Lets many writes share one SQLite transaction.
+//!
+//! A small write changes a dozen pages, and the next one mostly the same. So the transaction stays
+//! open, and each write only adds its statements to the redo log, where they outlive a killed
+//! daemon. A *flush* commits the batch. Until then, other connections and syncs do not reach it.
+//!
+//! A write that fails is undone by rolling the whole batch back. The next statement repeats the rest.
+
+use std::path::Path;
+
+use rusqlite::{CachedStatement, params_from_iter};
+use uuid::Uuid;
+
+use super::redo::Redo;
+use super::value::{Params, Value};
+use super::{Counter, Index, REDO_FILE_NAME};
+use crate::error::{AtPath, Result};
+use crate::faults;
+
+/// A flush holds the commit lock, for a time that grows with these.
+const MAX_WRITES: usize = 128;
+const MAX_ROWS: u64 = 768;
+
+impl Index {
+    /// Takes up the writes that the last owner had not flushed, without changing any file.
+    pub(super) fn read_redo(&self, directory: &Path) -> Result<()> {
+        let redo = Redo::read(directory, self.counter(Counter::Batch)?).at(REDO_FILE_NAME)?;
+        self.redo.replace(Some(redo));
+        self.resume()
+    }
+
+    /// Makes this the one connection that writes.
+    pub fn begin_batching(&self, directory: &Path) -> Result<()> {
+        self.read_redo(directory)?;
+        self.with_redo(|redo| redo.open_file(directory));
+        Ok(())
+    }
+
+    fn with_redo<T: Default>(&self, work: impl FnOnce(&mut Redo) -> T) -> T {
+        self.redo.borrow_mut().as_mut().map(work).unwrap_or_default()
+    }
+
+    fn control(&self, sql: &str) -> Result<()> {
+        Ok(self.connection.prepare_cached(sql)?.execute([]).map(drop)?)
+    }
+
+    /// Repeats the batch if it has been rolled back, which SQLite also does itself on some errors.
+    fn resume(&self) -> Result<()> {
+        let redo = self.redo.borrow();
+        let redo = redo.as_ref().filter(|redo| redo.frames > 0 && self.connection.is_autocommit());
+        let Some(redo) = redo else { return Ok(()) };
+        self.control("BEGIN")?;
+        let run = |sql: &str, values: &[Value]| {
+            self.connection.prepare_cached(sql)?.execute(params_from_iter(values))?;
+            Ok(())
+        };
+        redo.replay(run).inspect_err(|_| drop(self.suspend()))
+    }
+
+    /// Leaves SQLite without an open transaction until the next statement.
+    pub(super) fn suspend(&self) -> Result<()> {
+        self.directories.clear();
+        if self.connection.is_autocommit() { Ok(()) } else { self.control("ROLLBACK") }
+    }
+
+    pub(super) fn statement(&self, sql: &str) -> Result<CachedStatement<'_>> {
+        self.resume()?;
+        Ok(self.connection.prepare_cached(sql)?)
+    }
+
+    /// Runs a statement that writes, and returns how many rows it has changed.
+    pub(super) fn run(&self, sql: &'static str, params: impl Params) -> Result<usize> {
+        let rows = self.statement(sql)?.execute(params_from_iter(params.values()))?;
+        if rows > 0 {
+            self.rows_written.set(self.rows_written.get() + rows as u64);
+            self.with_redo(|redo| redo.note(sql, params.values()));
+        }
+        Ok(rows)
+    }
+
+    /// Keeps all of `work`'s writes or none. Once it returns, they outlive the process.
+    pub fn write<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.resume()?;
+        if self.connection.is_autocommit() {
+            self.control("BEGIN")?;
+        }
+        let before = (self.unfolded.get(), self.rows_written(), self.connection.total_changes());
+        let result = work().and_then(|value| {
+            let rows = self.rows_written() - before.1;
+            debug_assert_eq!(rows, self.connection.total_changes() - before.2, "not in the log");
+            if rows > 0 {
+                faults::step("write the index")?;
+                let is_small = self.rows_written() - self.rows_flushed.get() < MAX_ROWS;
+                if !self.with_redo(|redo| is_small && redo.frames < MAX_WRITES && redo.append()) {
+                    self.commit_batch()?;
+                }
+            }
+            Ok(value)
+        });
+        if result.is_err() {
+            self.unfolded.set(before.0);
+            self.abandon()?;
+        }
+        result
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        if self.with_redo(|redo| redo.frames) == 0 {
+            // Even a transaction that has only read would keep the write-ahead log from starting over.
+            return if self.connection.is_autocommit() { Ok(()) } else { self.control("COMMIT") };
+        }
+        self.commit_batch().or_else(|error| self.abandon().and(Err(error)))
+    }
+
+    fn abandon(&self) -> Result<()> {
+        self.with_redo(Redo::abandon);
+        self.suspend()
+    }
+
+    fn commit_batch(&self) -> Result<()> {
+        // At random, because a power cut can take the index back to before any earlier number.
+        let (number, rows) = (Uuid::new_v4().as_u64_pair().1, self.rows_written());
+        self.set_counter(Counter::Batch, Some(number))?;
+        self.rows_written.set(rows);
+        faults::step("flush the index")?;
+        self.control("COMMIT")?;
+        self.with_redo(|redo| redo.restart(number));
+        self.rows_flushed.set(rows);
+        // Nothing may fail once it is committed.
+        let pages = self.connection.prepare_cached("PRAGMA wal_checkpoint(NOOP)");
+        let pages = pages.and_then(|mut it| it.query_row([], |row| row.get(1)));
+        self.log_pages.set(pages.unwrap_or(self.log_pages.get()));
+        Ok(())
+    }
+
+    /// How many rows this connection has written.
+    pub fn rows_written(&self) -> u64 {
+        self.rows_written.get()
+    }
+
+    /// How many pages the write-ahead log had after the last flush.
+    pub fn log_pages(&self) -> u32 {
+        self.log_pages.get()
+    }
+}

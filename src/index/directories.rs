@@ -1,0 +1,40 @@
+//! The stored live records of the directories that were last used. Each request reads several.
+
+use std::cell::RefCell;
+
+use crate::model::{Id, Record, Row};
+
+const SLOTS: usize = 509;
+
+type Slot = Option<(Id, Row<Record>)>;
+
+/// Only the connection that writes may fill it, since it hears of no other's writes.
+#[derive(Default)]
+pub(super) struct Directories(RefCell<Vec<Slot>>);
+
+fn place(id: Id) -> usize {
+    usize::try_from(id.0 % SLOTS as u64).unwrap_or(0)
+}
+
+impl Directories {
+    pub fn get(&self, id: Id) -> Option<Row<Record>> {
+        let slots = self.0.borrow();
+        slots.get(place(id))?.as_ref().filter(|(held, _)| *held == id).map(|(_, row)| row.clone())
+    }
+
+    pub fn set(&self, id: Id, row: &Row<Record>) {
+        let mut slots = self.0.borrow_mut();
+        slots.resize(SLOTS, None);
+        slots[place(id)] = Some((id, row.clone()));
+    }
+
+    pub fn forget(&self, id: Id) {
+        if let Some(slot) = self.0.borrow_mut().get_mut(place(id)) {
+            slot.take_if(|(held, _)| *held == id);
+        }
+    }
+
+    pub fn clear(&self) {
+        self.0.borrow_mut().clear();
+    }
+}
