@@ -48,6 +48,9 @@ use crate::store::{Durability, Reserve, Store};
 use crate::tree::Node;
 use crate::txn::{Branch, Transactions};
 
+/// Long work flushes this often, so that no caller has to wait for a large flush of its rows.
+const ROWS_PER_STEP_FLUSH: u64 = 128;
+
 /// How a [`Catalog`] behaves.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -177,7 +180,13 @@ impl Shared {
     /// Does one step of long work under the lock, and then lets whoever waits go first.
     pub fn step<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.lock();
+        let rows = state.index.rows_written();
         let result = work(&mut state);
+        if state.index.rows_written() != rows && state.index.rows_unflushed() > ROWS_PER_STEP_FLUSH
+        {
+            // If this fails, the writes are in the redo log, and the next flush tries again.
+            let _ = state.flush();
+        }
         MutexGuard::unlock_fair(state);
         std::thread::yield_now();
         result

@@ -19,7 +19,7 @@ use crate::faults;
 
 /// A flush holds the commit lock, for a time that grows with these.
 const MAX_WRITES: usize = 128;
-const MAX_ROWS: u64 = 768;
+const MAX_ROWS: u64 = 1024;
 
 impl Index {
     /// Takes up the writes that the last owner had not flushed, without changing any file.
@@ -90,7 +90,7 @@ impl Index {
             debug_assert_eq!(rows, self.connection.total_changes() - before.2, "not in the log");
             if rows > 0 {
                 faults::step("write the index")?;
-                let is_small = self.rows_written() - self.rows_flushed.get() < MAX_ROWS;
+                let is_small = self.rows_unflushed() < MAX_ROWS;
                 if !self.with_redo(|redo| is_small && redo.frames < MAX_WRITES && redo.append()) {
                     self.commit_batch()?;
                 }
@@ -136,6 +136,10 @@ impl Index {
     /// How many rows this connection has written.
     pub fn rows_written(&self) -> u64 {
         self.rows_written.get()
+    }
+
+    pub fn rows_unflushed(&self) -> u64 {
+        self.rows_written() - self.rows_flushed.get()
     }
 
     /// How many pages the write-ahead log had after the last flush.

@@ -197,6 +197,16 @@ mod tests {
     }
 
     #[test]
+    fn the_encoding_is_that_of_format_1() {
+        let mut redo = Redo::default();
+        redo.note(
+            "sql",
+            [Value::Null, Value::Integer(1), Value::Blob(b"b"), Value::Text("t")].into_iter(),
+        );
+        assert_eq!(redo.items, b"\0\x03sql\x01\0\x01\x01\x02\x01\x02\x01b\x01\x03\x01t\x02\0");
+    }
+
+    #[test]
     fn a_write_that_does_not_fit_is_refused() {
         let (directory, mut redo) = (tempfile::tempdir().unwrap(), Redo::default());
         redo.open_file(directory.path());

@@ -285,9 +285,14 @@ fn ddl_survives_every_fault() {
             .create(&engine.me, engine.find(&path("d"))?.node, "s".as_ref(), 0o755, &options)
             .map(drop)
     });
-    for step in
-        ["write metadata", "rename in metadata", "link in metadata", "copy the index", "checkpoint"]
-    {
+    for step in [
+        "write metadata",
+        "rename in metadata",
+        "link in metadata",
+        "copy the index",
+        "flush the index",
+        "checkpoint",
+    ] {
         assert!(trials.steps.contains(step), "{step} is not in {:?}", trials.steps);
     }
 }

@@ -60,6 +60,11 @@ fn watched(history: History) -> (Engine, Synced) {
 fn cut(root: &Path, synced: &Synced, rng: &mut Rng) -> TempDir {
     let (after, synced) = (copy(root, ELSEWHERE.as_ref()), synced.borrow());
     let log = rng.bool().then(|| (LOG.into(), root.join(LOG).metadata().unwrap().len()));
+    if rng.bool() {
+        // It is never synced.
+        let redo = File::options().write(true).open(after.path().join("index.db-redo")).unwrap();
+        redo.set_len(rng.u64(..20_000)).unwrap();
+    }
     for (path, len) in blobs(root).into_iter().chain(log) {
         let (safe, full) = (synced.get(&path).copied(), after.path().join(&path));
         let (file, start) = (File::options().write(true).open(&full).unwrap(), safe.unwrap_or(0));

@@ -8,11 +8,13 @@ use nix::sys::signal::Signal;
 
 use crate::support::load::{self, Client, Promise};
 use crate::support::{
-    Backing, Mode, Mount, assert_errno, count, require_tool, success, wait_until,
+    Background, Backing, Mode, Mount, assert_errno, count, require_tool, success, wait_until,
 };
 
 in_both_modes!(
     kills_under_load_lose_nothing_that_was_seen,
+    kills_mend_the_metadata_of_a_large_catalog,
+    a_lost_redo_log_is_noticed,
     kills_lose_nothing_on_a_filesystem_without_exchange_or_xattrs,
     power_cuts_on_ext4_leave_a_whole_commit,
     power_cuts_on_xfs_leave_a_whole_commit,
@@ -57,6 +59,35 @@ fn kill_repeatedly(mount: &Mount, kills: u32) {
 
 fn kills_under_load_lose_nothing_that_was_seen(mode: Mode) {
     kill_repeatedly(&Mount::new(mode, &["--retain", "0s"]), count(15, 500));
+}
+
+/// Too large for each start to compare all of `metadata/`.
+fn kills_mend_the_metadata_of_a_large_catalog(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    mount.sh("mkdir db/{1..300}");
+    for kill in 0..count(8, 50) {
+        let script = "echo ready; while mkdir db/a$((++n))-$0 && mv -T db/a$n-$0 db/b$n-$0 && rmdir db/b$n-$0; do :; done 2> /dev/null";
+        let (before, ddl) = (
+            mount.ts(),
+            Background::start(mount.shell(&format!("n=0; {script}")).arg(kill.to_string())),
+        );
+        wait_until("there has been some DDL", || mount.ts() > before + kill % 5);
+        mount.signal_at_once(Signal::SIGKILL);
+        ddl.finish();
+        mount.mount();
+        mount.check();
+    }
+}
+
+fn a_lost_redo_log_is_noticed(mode: Mode) {
+    let mount = Mount::with_table(mode, &["--sync", "1h"]);
+    mount.sh("sync db; echo rows > db/t/part");
+    mount.signal(Signal::SIGKILL);
+    let said = mount.beside("rm data/index.db-redo; atomicfs mount data mnt 2>&1 || true");
+    assert!(said.contains("there has been a commit 3") && said.contains("--repair"), "{said}");
+    success(&mount.fsck(&["--repair"]));
+    mount.mount();
+    assert_eq!(mount.read("db/t/part"), "rows\n");
 }
 
 fn kills_lose_nothing_on_a_filesystem_without_exchange_or_xattrs(mode: Mode) {

@@ -12,6 +12,7 @@ macro_rules! in_both_modes {
     };
 }
 
+mod caching;
 mod clients;
 mod commands;
 mod conformance;

@@ -1,8 +1,8 @@
 """The contenders: each is mounted for a `with` block, and has a directory to work in."""
 
-import mmap
 import os
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -78,9 +78,12 @@ class Filesystem:
         os.sync()
 
 
-def touch_memory(size: int) -> None:
+def touch_memory(run: Run, size: int) -> None:
     """A virtual machine gives idle pages back to its host, and whoever uses them next waits."""
-    mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+    with tempfile.TemporaryFile(dir=run.directory, buffering=0) as scratch:
+        block = bytes(1 << 20)
+        for _ in range(size >> 20):
+            scratch.write(block)
 
 
 @contextmanager

@@ -40,7 +40,7 @@ def run(run: Run) -> list[Row]:
     with backing(run) as plain, atomicfs(run) as own:
         for it in turns([plain, own], run.size(7, 1)):
             live = it.database / "t"
-            touch_memory(2 * PARTS * table.nbytes)
+            touch_memory(run, 2 * PARTS * table.nbytes)
             samples["pyarrow writes 1 GB"][it.name].append(it.time(1, partial(write, table, live)))
             it.sync()
             os.sync()

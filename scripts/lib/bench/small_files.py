@@ -36,7 +36,7 @@ def run(run: Run) -> list[Row]:
             for clients, label in CLIENTS.items():
                 table = it.database / f"t{number}-{clients}"
                 table.mkdir()
-                touch_memory(16 * count * 4096)
+                touch_memory(run, 16 * count * 4096)
                 for name, step in STEPS.items():
                     if step == "open":
                         client(step, table, count, clients)

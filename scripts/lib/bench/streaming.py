@@ -31,7 +31,7 @@ def measure(run: Run, contenders: list[Filesystem], steps: dict[str, tuple[str, 
             if "first" in name:
                 drop_pages(path)
             if work == "write" or "first" in name:
-                touch_memory(3 * count * size)
+                touch_memory(run, 2 * count * size)
             samples[name][it.name].append(it.sample(count, partial(client, work, path, count, size)))
         for path in (it.database / it.name).iterdir():
             path.unlink()
