@@ -11,9 +11,11 @@ use serde::{Deserialize, Serialize};
 use super::{DIRECTORY, JOURNAL, MIN_JOURNAL_BYTES, index_bytes, path_of};
 use crate::error::{AtPath, Result};
 use crate::faults;
-use crate::index::Pin;
+use crate::index::{Pin, Sum};
 use crate::model::{Change, ChangeSet, Id, Ts, decode, encode};
 use crate::store::checksum;
+
+const MAX_WAITING_BYTES: usize = 4096;
 
 /// A write to the index that a rebuild has to repeat. The order of the variants is format.
 #[derive(Debug, Serialize, Deserialize)]
@@ -35,6 +37,8 @@ pub(crate) enum Step<'a> {
     /// One batch of its rows goes, as of that commit.
     Retire(Id, Ts),
     Forget(Id),
+    /// A blob's checksum has been carried on.
+    Sum(Id, Sum),
 }
 
 #[derive(Default)]
@@ -42,6 +46,8 @@ pub(crate) struct Journal {
     pub(super) number: u64,
     /// `None` once a step could not be written, since none after it would make sense.
     file: Option<Arc<File>>,
+    /// Frames that will be written with the next one.
+    waiting: Vec<u8>,
     bytes: u64,
     limit: u64,
     /// A copy has been asked for, and is not finished.
@@ -54,11 +60,42 @@ impl Journal {
         let file =
             File::options().append(true).create(true).open(path_of(root, number, JOURNAL)).ok();
         let limit = MIN_JOURNAL_BYTES.max(index_bytes(root));
-        Self { number, needs_copy: file.is_none(), file: file.map(Arc::new), bytes, limit }
+        Self {
+            number,
+            needs_copy: file.is_none(),
+            file: file.map(Arc::new),
+            waiting: Vec::new(),
+            bytes,
+            limit,
+        }
     }
 
-    pub fn file(&self) -> Option<Arc<File>> {
+    /// The file, with every step so far in it.
+    pub fn file(&mut self) -> Option<Arc<File>> {
+        self.write();
         self.file.clone()
+    }
+
+    /// Adds a step that a kill may lose, at no cost of its own.
+    pub fn append_soon(&mut self, step: &Step) {
+        match frame(step) {
+            Ok(frame) => self.waiting.extend(frame),
+            Err(_) => self.file = None,
+        }
+        if self.waiting.len() > MAX_WAITING_BYTES {
+            self.write();
+        }
+    }
+
+    fn write(&mut self) {
+        if let Some(mut file) = self.file.as_deref().filter(|_| !self.waiting.is_empty()) {
+            match faults::step("write the journal").and_then(|()| file.write_all(&self.waiting)) {
+                Ok(()) => self.bytes += self.waiting.len() as u64,
+                Err(_) => self.file = None,
+            }
+        }
+        self.waiting.clear();
+        self.waiting.shrink_to(2 * MAX_WAITING_BYTES);
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -67,16 +104,8 @@ impl Journal {
 
     /// Says whether a copy has to be asked for now.
     pub(super) fn append(&mut self, step: &Step) -> bool {
-        if let Some(mut file) = self.file.as_deref() {
-            let written = frame(step).and_then(|frame| {
-                faults::step("write the journal").and_then(|()| file.write_all(&frame))?;
-                Ok(frame.len() as u64)
-            });
-            match written {
-                Ok(bytes) => self.bytes += bytes,
-                Err(_) => self.file = None,
-            }
-        }
+        self.append_soon(step);
+        self.write();
         self.is_due() && !std::mem::replace(&mut self.needs_copy, true)
     }
 
@@ -92,6 +121,7 @@ impl Journal {
 
     /// Its number and length, if it is whole and on disk.
     pub fn finish(&mut self) -> Option<(u64, u64)> {
+        self.write();
         self.file.take()?.sync_data().ok().map(|()| (self.number, self.bytes))
     }
 }

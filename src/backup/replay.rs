@@ -88,14 +88,19 @@ impl Replayed {
     }
 }
 
+fn note_blob(index: &Index, id: Id, len: u64) -> Result<()> {
+    index.add_blob(id, Uuid::nil())?;
+    if index.blob(id)?.is_some_and(|row| row.len < len) {
+        index.set_blob_len(id, len, len.div_ceil(512))?;
+    }
+    Ok(())
+}
+
 pub(crate) fn repeat(index: &Index, step: &Step) -> Result<()> {
     for change in changes_of(step) {
         let Change::Record { now: Some(record), .. } = change else { continue };
         for extent in record.extents() {
-            index.add_blob(extent.blob, Uuid::nil())?;
-            if index.blob(extent.blob)?.is_some_and(|row| row.len < extent.len) {
-                index.set_blob_len(extent.blob, extent.len, extent.len.div_ceil(512))?;
-            }
+            note_blob(index, extent.blob, extent.len)?;
         }
     }
     match step {
@@ -112,5 +117,8 @@ pub(crate) fn repeat(index: &Index, step: &Step) -> Result<()> {
         Step::Reclaim(id) => index.mark_reclaiming(*id),
         Step::Retire(id, ts) => retire_some(index, *id, *ts).map(drop),
         Step::Forget(id) => index.forget_object(*id),
+        Step::Sum(id, sum) => {
+            note_blob(index, *id, sum.len).and_then(|()| index.set_sum(*id, *sum))
+        }
     }
 }

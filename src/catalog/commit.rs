@@ -10,7 +10,7 @@ use std::borrow::Cow;
 use super::{MAX_UNSYNCED_COMMITS, State};
 use crate::backup::Step;
 use crate::error::{Error, Result};
-use crate::index::{Commit, Counter, Growth, Index};
+use crate::index::{Commit, Counter, Growth, Index, Sum};
 
 use crate::model::{
     Action, Author, Change, ChangeSet, Dropped, Id, Link, Record, Row, Subject, Time, Ts, Xattrs,
@@ -142,7 +142,7 @@ impl State {
             self.env.checksum.ring();
         }
         if !branch.is_live() {
-            return self.stage(branch, &changes, growth.as_ref());
+            return self.stage(branch, &changes, growth.as_ref()).map(|()| self.record_sum(growth));
         }
         let objects: Vec<Id> = changes.iter().filter_map(Change::object).collect();
         let writes = self.writes_if_watched(&changes)?;
@@ -156,7 +156,16 @@ impl State {
                 index.keep_draft(version, ts)?;
             }
             index.forget_draft(version)
-        })
+        })?;
+        self.record_sum(growth);
+        Ok(())
+    }
+
+    /// A rebuilt index must not take the checksum from bytes that have rotted since.
+    fn record_sum(&mut self, growth: Option<Growth>) {
+        if let Some(Growth { blob, end: len, checksums: Some([_, checksum]), .. }) = growth {
+            self.journal.append_soon(&Step::Sum(blob, Sum { len, checksum }));
+        }
     }
 
     /// Checks a change set, gives it the next `ts`, and applies it to the index and then to

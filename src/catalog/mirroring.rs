@@ -9,7 +9,7 @@ use super::State;
 use crate::error::Result;
 use crate::faults;
 use crate::index::{At, Counter};
-use crate::metadata::{self, Mirror};
+use crate::metadata::{self, Changed, Mirror};
 use crate::model::{Change, Id, Ts};
 
 /// Every start compares all of a catalog that has up to this many tables. It takes milliseconds.
@@ -76,7 +76,7 @@ impl State {
     }
 
     /// Each one's files before and after the newest commit, if that is `ts` and this says it all.
-    fn tables_changed_by(&self, ts: Ts) -> Result<Option<Vec<(Option<Mirror>, Mirror)>>> {
+    fn tables_changed_by(&self, ts: Ts) -> Result<Option<Vec<Changed>>> {
         let previous = Ts(ts.0.saturating_sub(1));
         if ts == Ts::ZERO || ts != self.head.ts || self.index.commit(previous)?.is_none() {
             return Ok(None);

@@ -77,9 +77,9 @@ impl Rebuild<'_> {
             "there is no backup of the index, so history, snapshots and the names of parts are lost".to_owned()
         } else {
             format!(
-                "all is as it was at commit {} ({}), the last in the backup; later commits, open \
-                 drafts and transactions are not known, and the newest parts are summed anew",
-                last.ts.0, last.time
+                "whatever came after commit {} ({}), the last in the backup, and any draft or \
+                 transaction that was open",
+last.ts.0, last.time
             )
         });
         self.index.forget_work()?;
@@ -202,8 +202,14 @@ impl Rebuild<'_> {
     fn take_in(&mut self, home: Uuid, ids: &[Id]) -> Result<()> {
         let (live, table, mut nameless) =
             (self.index.tree(At::Live), self.index.object(home)?, Vec::new());
+        let len_of = |id| {
+            self.store.root().join(store::path_of(home, id)).metadata().map_or(0, |it| it.len())
+        };
         for &id in ids {
-            if self.index.blob(id)?.is_none_or(|row| row.refs == 0) {
+            let row = self.index.blob(id)?.filter(|row| row.refs > 0);
+            // Something has been appended to it that no known commit has.
+            nameless.extend(row.as_ref().filter(|row| row.len < len_of(id)).map(|row| row.id));
+            if row.is_none() {
                 // Without a row it is a stray, which is moved aside. With one it would be deleted.
                 self.index.blob_deleted(id)?;
                 nameless.extend((id.0 < self.next_id - ID_GAP / 2).then_some(id));
@@ -214,9 +220,7 @@ impl Rebuild<'_> {
                 self.index.blob_moved(id, home)?;
             }
         }
-        nameless.retain(|&id| {
-            self.store.root().join(store::path_of(home, id)).metadata().is_ok_and(|it| it.len() > 0)
-        });
+        nameless.retain(|&id| len_of(id) > 0);
         let Some(table) = table.filter(|_| !nameless.is_empty()) else { return Ok(()) };
         if live.link(table)?.is_none_or(|link| link.parent == Id::ROOT) {
             return Ok(());
@@ -240,7 +244,7 @@ impl Rebuild<'_> {
         }
         let detail = format!(
             "the names of the {} files here are not known; each may be a part, an old version of one, \
-             a piece that was appended to one, or what a writer had not finished",
+             one with more appended, or what a writer had not finished",
             nameless.len()
         );
         self.say(path_of(live, directory)?, detail);
@@ -264,7 +268,7 @@ impl Rebuild<'_> {
     }
 
     /// The journal does not say what history has expired. The blobs that are gone do.
-    fn forget_reclaimed(&self, present: &HashSet<Id>) -> Result<()> {
+    fn forget_reclaimed(&mut self, present: &HashSet<Id>) -> Result<()> {
         let index = self.index;
         for row in index.all_dropped()? {
             if !self.store.root().join(store::directory_of(row.dropped.uuid)).exists() {
@@ -283,13 +287,18 @@ impl Rebuild<'_> {
             );
             Ok(())
         })?;
+        let mut expired = 0;
         for (user, file) in gone {
             if let User::Past(created, deleted) = user {
                 let commits = index.unpinned_commits(created, deleted, u32::MAX)?;
+                expired += commits.len();
                 commits.into_iter().try_for_each(|commit| index.expire_commit(commit))?;
             } else if let Some(file) = index.unfinished(file)? {
                 index.remove_unfinished(&file)?;
             }
+        }
+        if expired > 0 {
+            self.say(None, format!("whether the old versions that are not in the store were reclaimed or lost; the {expired} unpinned commits that show them are expired"));
         }
         let mut sweep = Sweep::new(Ts::ZERO, Ts::NEWEST);
         while !sweep.is_done() {

@@ -1,5 +1,6 @@
 //! Works out checksums: in the background, and for whoever asks before that has.
 
+use crate::backup::Step;
 use crate::catalog::{Catalog, Shared};
 use crate::error::{Error, Result};
 use crate::index::{BlobRow, Sum};
@@ -35,10 +36,11 @@ impl Shared {
 
     fn save_sum(&self, row: &BlobRow, sum: Sum) -> Result<()> {
         self.step(|state| {
-            state.write_unhurried(|index| match index.blob(row.id)? {
-                Some(now) if now.sum.len < sum.len => index.set_sum(row.id, sum),
-                _ => Ok(()),
-            })
+            if state.index.blob(row.id)?.is_some_and(|now| now.sum.len < sum.len) {
+                state.write_unhurried(|index| index.set_sum(row.id, sum))?;
+                state.record_step(&Step::Sum(row.id, sum));
+            }
+            Ok(())
         })
     }
 }

@@ -165,7 +165,20 @@ impl State {
         };
         match ts {
             Some(ts) if self.is_viewable(ts)? => Ok(ts),
-            _ => Err(self.expired("is not kept")?),
+            ts => {
+                let oldest = self.oldest_retained()?;
+                let is_in_a_gap = match *when {
+                    When::Time(time) => {
+                        self.index.commit_by_time(time)?.is_some_and(|it| it.ts >= oldest)
+                    }
+                    _ => ts > Some(oldest),
+                } && self.index.commit(oldest)?.is_some();
+                Err(self.expired(if is_in_a_gap {
+                    "is not kept: a purge or a recovery has left a gap there"
+                } else {
+                    "is not kept"
+                })?)
+            }
         }
     }
 

@@ -39,7 +39,7 @@ impl Index {
                 }
                 match now {
                     Some(record) => self.begin_record(*id, record, ts),
-                    None => self.end_row(Key::Xattrs(*id), ts).map(drop),
+                    None => self.end_xattrs(*id, ts),
                 }
             }
             Change::Xattrs { id, now } => self.replace_xattrs(*id, now, ts),
@@ -99,12 +99,19 @@ impl Index {
     pub fn retire(&self, id: Id, record: &Record, ts: Ts) -> Result<()> {
         let sql = "SELECT max(deleted) FROM past_entries WHERE child = ?1";
         let ts = self.value::<Option<Ts>>(sql, [id])?.map_or(ts, |last| last.max(ts));
-        self.end_row(Key::Xattrs(id), ts)?;
+        self.end_xattrs(id, ts)?;
         self.end_record(id, record, ts)
     }
 
+    /// Few files have any, and looking is quicker than the two writes.
+    fn end_xattrs(&self, id: Id, ts: Ts) -> Result<()> {
+        let key = Key::Xattrs(id);
+        let found = self.maybe::<Ts>("SELECT created FROM records WHERE key = ?1", [key])?;
+        found.map_or(Ok(()), |_| self.end_row(key, ts).map(drop))
+    }
+
     fn replace_xattrs(&self, id: Id, xattrs: &Xattrs, ts: Ts) -> Result<()> {
-        self.end_row(Key::Xattrs(id), ts)?;
+        self.end_xattrs(id, ts)?;
         if xattrs.is_empty() {
             return Ok(());
         }
@@ -125,7 +132,7 @@ impl Index {
     /// Copies a live row that is about to change to the past, if a commit before `ts` showed it.
     fn keep_row(&self, key: Key, ts: Ts) -> Result<bool> {
         if let Key::Record(id) = key {
-            self.directories.forget(id);
+            self.recent.forget(id);
         }
         let sql = "INSERT INTO past_records
                    SELECT key, created, ?2, body FROM records WHERE key = ?1 AND created < ?2";

@@ -59,7 +59,7 @@ impl Index {
 
     /// Leaves SQLite without an open transaction until the next statement.
     pub(super) fn suspend(&self) -> Result<()> {
-        self.directories.clear();
+        self.recent.clear();
         if self.connection.is_autocommit() { Ok(()) } else { self.control("ROLLBACK") }
     }
 

@@ -9,9 +9,9 @@ mod blobs;
 mod check;
 mod commits;
 mod counters;
-mod directories;
 mod drafts;
 mod objects;
+mod recent;
 mod redo;
 mod staged;
 mod sweep;
@@ -34,8 +34,8 @@ use serde::de::DeserializeOwned;
 pub(crate) use blobs::{BlobRow, Sum};
 pub(crate) use commits::{Commit, Pin};
 pub(crate) use counters::Counter;
-use directories::Directories;
 pub(crate) use objects::DroppedRow;
+use recent::Recent;
 use redo::Redo;
 pub(crate) use staged::Staged;
 pub(crate) use sweep::Sweep;
@@ -68,7 +68,7 @@ pub(crate) struct Index {
     unfolded: Cell<Option<(Id, Ts)>>,
     /// `None` unless this is the connection that writes, or stands in for it.
     redo: RefCell<Option<Redo>>,
-    directories: Directories,
+    recent: Recent,
     rows_written: Cell<u64>,
     rows_flushed: Cell<u64>,
     log_pages: Cell<u32>,
@@ -184,7 +184,7 @@ impl Index {
             connection,
             unfolded: Cell::default(),
             redo: RefCell::default(),
-            directories: Directories::default(),
+            recent: Recent::default(),
             rows_written: Cell::default(),
             rows_flushed: Cell::default(),
             log_pages: Cell::default(),

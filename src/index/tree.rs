@@ -35,8 +35,8 @@ pub(crate) struct Child {
 impl Index {
     /// Notes a live record as it is stored.
     pub(super) fn remember(&self, id: Id, row: &Row<Record>) {
-        if row.value.is_directory() && self.redo.borrow().is_some() {
-            self.directories.set(id, row);
+        if self.redo.borrow().is_some() {
+            self.recent.set(id, row);
         }
     }
 
@@ -123,8 +123,7 @@ impl<'a> Tree<'a> {
     pub fn record(self, id: Id) -> Result<Option<Row<Record>>> {
         let index = self.index;
         let is_stored = self.layers().next().is_none();
-        if is_stored
-            && let Some(row) = index.directories.get(id).filter(|row| row.created <= self.ts())
+        if is_stored && let Some(row) = index.recent.get(id).filter(|row| row.created <= self.ts())
         {
             return Ok(Some(row));
         }
@@ -223,6 +222,19 @@ impl<'a> Tree<'a> {
 
     /// Like [`Self::entries`], with each file's record.
     pub fn children(self, parent: Id, after: &[u8], limit: u32) -> Result<Vec<Child>> {
+        if self.at == At::Live && self.layers().next().is_none() {
+            let sql = "SELECT name, child, records.created, body FROM entries
+                       LEFT JOIN records ON key = child * 2
+                       WHERE parent = ?1 AND name > ?2 ORDER BY name LIMIT ?3";
+            return self.index.all(sql, params![parent, after, limit], |it| {
+                let created = it.get::<_, Option<Ts>>(2)?.ok_or(Error::Stale)?;
+                Ok(Child {
+                    name: it.get(0)?,
+                    id: it.get(1)?,
+                    row: Row { created, value: decoded(it, 3)? },
+                })
+            });
+        }
         let entries = self.entries(parent, after, limit)?.into_iter();
         entries.map(|(name, id)| Ok(Child { name, id, row: self.require(id)? })).collect()
     }

@@ -126,7 +126,7 @@ impl Index {
     /// databases that later commits made are left to the staged set `leftovers`.
     pub fn roll_back(&self, ts: Ts, leftovers: Id) -> Result<()> {
         self.each_record_after(ts, |_, _, _, record| self.release_blobs(record.extents()))?;
-        self.directories.clear();
+        self.recent.clear();
         for sql in [
             "DELETE FROM entries WHERE created > ?1",
             "DELETE FROM records WHERE created > ?1",

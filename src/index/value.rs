@@ -31,7 +31,7 @@ pub(super) trait Param {
     fn value(&self) -> Value<'_>;
 }
 
-pub(super) trait Params {
+pub(super) trait Params: Copy {
     fn values(&self) -> impl Iterator<Item = Value<'_>>;
 }
 
@@ -56,7 +56,7 @@ impl Params for [Id; 0] {
 
 macro_rules! arrays {
     ($($len:literal),*) => {$(
-        impl<T: Param> Params for [T; $len] {
+        impl<T: Param + Copy> Params for [T; $len] {
             fn values(&self) -> impl Iterator<Item = Value<'_>> {
                 self.iter().map(T::value)
             }

@@ -42,6 +42,9 @@ pub(crate) struct Mirror {
     marks: Vec<(PathBuf, Option<PathBuf>)>,
 }
 
+/// What the files were, if there were any, and what they should be.
+pub(crate) type Changed = (Option<Mirror>, Mirror);
+
 /// Whether a file in a store directory is of a kind that a database's has.
 pub(crate) fn is_mirror_file(path: &Path) -> bool {
     path.extension().is_some_and(|end| ["sql", "detached", "tmp"].iter().any(|it| end == *it))
@@ -89,7 +92,7 @@ impl Mirror {
 }
 
 /// Changes the files of each table or database from what they were to what they should be.
-pub(crate) fn update(store: &Store, changes: &[(Option<Mirror>, Mirror)]) -> Result<()> {
+pub(crate) fn update(store: &Store, changes: &[Changed]) -> Result<()> {
     let root = store.root();
     let (mut sql_moves, mut link_moves) = (Vec::new(), Vec::new());
     for (old, new) in changes {

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use uuid::Uuid;
 
-use super::{DROPPED, LINKS, LIVE, Mirror, dropped_path, files, sql};
+use super::{Changed, DROPPED, LINKS, LIVE, Mirror, dropped_path, files, sql};
 use crate::error::{AtPath, Result};
 use crate::index::{At, Index};
 use crate::store::{self, Store};
@@ -40,7 +40,7 @@ pub(crate) fn reconcile(index: &Index, store: &Store) -> Result<Vec<PathBuf>> {
 pub(crate) fn reconcile_tables(
     index: &Index,
     store: &Store,
-    changed: Vec<(Option<Mirror>, Mirror)>,
+    changed: Vec<Changed>,
 ) -> Result<Vec<PathBuf>> {
     let (root, mut sql_files, mut marks) = (store.root(), BTreeSet::new(), BTreeSet::new());
     for mirror in changed.iter().flat_map(|(old, new)| old.iter().chain([new])) {

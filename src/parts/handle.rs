@@ -126,14 +126,16 @@ impl Handle {
     /// commits as it stands, even if its writer, the daemon or the power dies.
     pub fn sync(&self) -> Result<()> {
         let Source::Draft(draft) = &self.source else { return self.shared.sync() };
+        // Anyone else's sync must not make a killed writer publish half of a part.
+        let is_writer = self.access != Access::Read || draft.is_written_by(&self.caller);
         if !draft.branch.is_live() {
             // Nothing of a transaction survives a crash, and its commit syncs all of it.
-            draft.lock().marks.synced |= self.access != Access::Read;
+            draft.lock().marks.synced |= is_writer;
             return Ok(());
         }
         self.write_back()?;
         let mut state = self.shared.lock();
-        if self.access != Access::Read
+        if is_writer
             && state
                 .drafts
                 .of(draft.branch, draft.file)

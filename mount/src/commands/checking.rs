@@ -63,7 +63,7 @@ impl Findings {
             }
             return Ok(());
         }
-        let parts = "overwrite or remove each damaged part, and remove the snapshots that show it";
+        let parts = "overwrite or remove each damaged part, remove the snapshots that show it, and `atomicfs expire` the history that does";
         let advice = advice
             .filter(|_| self.can_be_repaired)
             .into_iter()

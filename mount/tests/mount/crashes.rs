@@ -15,6 +15,7 @@ in_both_modes!(
     kills_under_load_lose_nothing_that_was_seen,
     kills_mend_the_metadata_of_a_large_catalog,
     a_lost_redo_log_is_noticed,
+    only_its_writers_sync_makes_a_draft_commit,
     kills_lose_nothing_on_a_filesystem_without_exchange_or_xattrs,
     power_cuts_on_ext4_leave_a_whole_commit,
     power_cuts_on_xfs_leave_a_whole_commit,
@@ -77,6 +78,16 @@ fn kills_mend_the_metadata_of_a_large_catalog(mode: Mode) {
         mount.mount();
         mount.check();
     }
+}
+
+fn only_its_writers_sync_makes_a_draft_commit(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    let drafts = ["db/t/own", "db/t/other"].map(|path| File::create(mount.path(path)).unwrap());
+    drafts.iter().try_for_each(|mut draft| draft.write_all(b"rows")).unwrap();
+    File::open(mount.path("db/t/own")).unwrap().sync_all().unwrap();
+    mount.sh("sync db/t/other");
+    mount.remount(false);
+    assert_eq!((mount.dump("db/t"), mount.list(".unfinished").len()), ("own:rows".to_owned(), 1));
 }
 
 fn a_lost_redo_log_is_noticed(mode: Mode) {

@@ -182,6 +182,8 @@ fn metadata_is_brought_back_in_line(mode: Mode) {
 
 fn a_second_daemon_is_refused(mode: Mode) {
     let mount = Mount::with_table(mode, &[]);
+    // So that the first has nothing left to write.
+    mount.sh("sync .");
     assert_refused(
         &mount,
         "atomicfs mount data other",

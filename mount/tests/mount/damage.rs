@@ -18,6 +18,8 @@ in_both_modes!(
     the_backup_is_renewed_and_outlives_kills,
     with_no_backup_the_sql_files_give_the_tables,
     what_came_after_the_backup_is_taken_from_the_sql_files,
+    a_rebuild_does_not_bless_rot,
+    a_rebuild_keeps_a_synced_append,
 );
 
 /// CRC-64/NVME, a bit at a time.
@@ -206,12 +208,12 @@ fn a_lost_or_damaged_index_is_refused_and_rebuilt(mode: Mode) {
         failure(&mount.fsck(&[]), "--repair");
         let said = success(&mount.fsck(&["--repair"]));
         assert!(
-            said.contains(&format!("not known: all is as it was at commit {ts} ")),
+            said.contains(&format!("not known: whatever came after commit {ts} ")),
             "{script}: {said}"
         );
         assert_eq!(
             mount
-                .beside("find data/aside -type f ! -path '*/backup/*' ! -name '*-wal' | wc -l")
+                .beside("find data/aside -type f ! -path '*/backup/*' ! -name '*.db-*' | wc -l")
                 .trim(),
             round.to_string()
         );
@@ -279,9 +281,40 @@ fn with_no_backup_the_sql_files_give_the_tables(mode: Mode) {
     mount.check();
 }
 
+fn a_rebuild_does_not_bless_rot(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    mount.sh("echo small > db/t/small; seq 100000 > db/t/large; atomicfs run . -- sh -c 'echo staged > db/t/staged'");
+    crate::support::wait_until("all is summed", || mount.status()["unsummed_bytes"] == 0);
+    mount.umount();
+    mount.beside("for blob in data/data/db/t/*; do printf X | dd of=$blob conv=notrunc status=none; done; rm data/index.db");
+    let output = mount.fsck(&["--repair"]);
+    let said = String::from_utf8_lossy(&output.stdout);
+    assert_eq!(
+        (output.status.code(), said.matches("bytes have changed").count()),
+        (Some(1), 3),
+        "{said}"
+    );
+}
+
+fn a_rebuild_keeps_a_synced_append(mode: Mode) {
+    use std::io::Write;
+
+    let mount = Mount::with_table(mode, &[]);
+    mount.write("db/t/log", "old\n");
+    let mut log = crate::support::open_to_append(&mount.path("db/t/log"));
+    log.write_all(b"new\n").and_then(|()| log.sync_all()).unwrap();
+    mount.signal(nix::sys::signal::Signal::SIGKILL);
+    drop(log);
+    mount.beside("rm data/index.db");
+    success(&mount.fsck(&["--repair"]));
+    mount.mount();
+    assert_eq!(mount.sh("cat db/t/log db/t/_recovered/*"), "old\nold\nnew\n");
+    mount.check();
+}
+
 fn what_came_after_the_backup_is_taken_from_the_sql_files(mode: Mode) {
     let mount = Mount::with_table(mode, &[]);
-    mount.sh("mkdir db/u; echo t > db/t/part; echo u > db/u/part; cp -r ../data/backup ../early
+    mount.sh("mkdir db/u; echo t > db/t/part; echo u > db/u/part; sync .; cp -r ../data/backup ../early
         sleep 0.05; atomicfs exchange db/t db/u; mv db shop; mkdir shop/new; echo late > shop/t/late");
     mount.umount();
     mount.beside("rm -r data/index.db data/backup; mv early data/backup");

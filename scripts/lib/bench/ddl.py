@@ -13,7 +13,19 @@ from functools import partial
 from pathlib import Path
 
 from .filesystems import OWN, Filesystem, atomicfs, backing
-from .measure import Row, Run, Sample, Samples, Target, check, client, cpu_secs, median, timed, turns
+from .measure import (
+    Row,
+    Run,
+    Sample,
+    Samples,
+    Target,
+    check,
+    client,
+    cpu_secs,
+    median,
+    timed,
+    turns,
+)
 
 AT_FDCWD, RENAME_EXCHANGE = -100, 2
 LIBC = ctypes.CDLL(None, use_errno=True)
@@ -92,8 +104,9 @@ class FairLock:
                 self.changed.notify_all()
 
 
-def behind_readers(database: Path, ddl: Callable[[], object], locked: bool,
-                   hold_secs: float) -> tuple[float, float]:
+def behind_readers(
+    database: Path, ddl: Callable[[], object], locked: bool, hold_secs: float
+) -> tuple[float, float]:
     """The seconds of the DDL, and of a reader that comes just after it."""
     lock = FairLock()
 
@@ -101,12 +114,11 @@ def behind_readers(database: Path, ddl: Callable[[], object], locked: bool,
         return lock.hold(writes) if locked else nullcontext()
 
     def read(secs: float) -> None:
-        with guard(False):
-            # After a rename or a drop, a new reader goes to the table that takes over.
-            with open(database / ("t" if secs else "next") / "p0", "rb") as part:
-                if secs:
-                    time.sleep(secs)
-                check(len(part.read()) == 4096, "a reader was disturbed")
+        # After a rename or a drop, a new reader goes to the table that takes over.
+        with guard(False), open(database / ("t" if secs else "next") / "p0", "rb") as part:
+            if secs:
+                time.sleep(secs)
+            check(len(part.read()) == 4096, "a reader was disturbed")
 
     def change() -> None:
         with guard(True):

@@ -62,7 +62,9 @@ def transactions(run: Run) -> list[Row]:
             table = it.database / f"t{number}"
             table.mkdir()
             if it is own:
-                sample = it.time(count, partial(append_in_transactions, it.mnt, table.name, rows, count))
+                sample = it.time(
+                    count, partial(append_in_transactions, it.mnt, table.name, rows, count)
+                )
             else:
                 sample = it.time(count, partial(append_to_delta, table, rows, count))
             samples[work][OWN if it is own else "deltalake"].append(sample)

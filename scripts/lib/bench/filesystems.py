@@ -106,7 +106,10 @@ def peer(run: Run, name: str) -> Iterator[Filesystem]:
     top = run.directory / name
     for directory in ("../back/db", "mnt", "lower", "work"):
         (top / directory).mkdir(parents=True, exist_ok=True)
-    words = [it.format(top=top, back=run.directory / "back", mnt=top / "mnt") for it in PEERS[name].split()]
+    words = [
+        it.format(top=top, back=run.directory / "back", mnt=top / "mnt")
+        for it in PEERS[name].split()
+    ]
     with subprocess.Popen(words) as daemon:
         try:
             wait_until(lambda: (top / "mnt").is_mount() or daemon.poll() is not None)

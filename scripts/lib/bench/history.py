@@ -5,7 +5,19 @@ from functools import partial
 from pathlib import Path
 
 from .filesystems import OWN, Filesystem, atomicfs
-from .measure import Row, Run, Sample, Samples, Target, check, client, command, cpu_secs, timed, turns
+from .measure import (
+    Row,
+    Run,
+    Sample,
+    Samples,
+    Target,
+    check,
+    client,
+    command,
+    cpu_secs,
+    timed,
+    turns,
+)
 
 TARGET = Target(1.5, at_most=True)
 LINE = b"2026-01-01T00:00:00Z,a line of a log\n"

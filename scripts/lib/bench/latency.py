@@ -9,8 +9,6 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from mounting import status
-
 from .filesystems import OWN, Filesystem, atomicfs
 from .measure import Row, Run, Sample, Samples, Target, check, client, command, timed, turns
 from .scale import resident_mib
@@ -24,7 +22,8 @@ def probe(own: Filesystem, goes_on: Callable[[int], bool]) -> dict[str, Sample]:
     directory.mkdir(parents=True)
     secs: dict[str, list[float]] = {"mkdir": [], "stat": []}
     while len(secs["stat"]) < 2 or goes_on(len(secs["stat"])):
-        for name, work in [("mkdir", (directory / str(next(NAMES))).mkdir), ("stat", directory.stat)]:
+        for name in secs:
+            work = (directory / str(next(NAMES))).mkdir if name == "mkdir" else directory.stat
             time.sleep(0.0005)
             secs[name].append(timed(work))
     return {
@@ -33,8 +32,8 @@ def probe(own: Filesystem, goes_on: Callable[[int], bool]) -> dict[str, Sample]:
     }
 
 
-def during(own: Filesystem, *words: str | Path) -> dict[str, Sample]:
-    with subprocess.Popen(words, stdout=subprocess.DEVNULL) as process:
+def during(own: Filesystem, *words: object) -> dict[str, Sample]:
+    with subprocess.Popen([str(word) for word in words], stdout=subprocess.DEVNULL) as process:
         found = probe(own, lambda _: process.poll() is None)
     check(process.returncode == 0, f"{words} failed")
     return found
@@ -58,7 +57,14 @@ def stalls(run: Run) -> list[Row]:
             for work, words in {
                 "commit": ["sh", "-c", 'echo > "$0"', commit],
                 "clone": ["atomicfs", "clone", table, copy],
-                "reclaim": ["sh", "-ec", 'for it; do atomicfs drop --sync "$it"; done', "-", copy, table],
+                "reclaim": [
+                    "sh",
+                    "-ec",
+                    'for it; do atomicfs drop --sync "$it"; done',
+                    "-",
+                    copy,
+                    table,
+                ],
             }.items():
                 own.sync()
                 own.settle()
@@ -96,7 +102,8 @@ def by_size(run: Run) -> list[Row]:
             peaks.append(Sample(resident_mib(own, "VmHWM")))
             (own.database / "t/0/p0").write_text("changed")
         for own in turns([one, other], run.size(21, 1)):
-            sample = own.time(1, partial(diff, own.database / "t", status(own.mnt)["ts"] - 1))
+            before = int(os.readlink(own.mnt / ".snapshots/latest")) - 1
+            sample = own.time(1, partial(diff, own.database / "t", before))
             name = OWN if own is other else "1,000 parts"
             samples["`diff` of one part among 100,000"][name].append(sample)
     samples.drop_warm_up()

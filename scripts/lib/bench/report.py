@@ -35,7 +35,7 @@ def verdict(row: Row) -> str:
 
 def table(rows: list[Row], judged: bool) -> str:
     lines = [
-        "| Work | atomicfs (CPU) | Against (CPU) | Ratio (quartiles) | Must, push | Result | Others |",
+        "| Work | atomicfs (CPU) | Against (CPU) | Ratio (quartiles) | Target | Result | Others |",
         "|---|--:|--:|--:|---|---|---|",
     ]
     for row in rows:

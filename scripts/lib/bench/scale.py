@@ -8,11 +8,22 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from mounting import status
-
 from .filesystems import OWN, Filesystem, atomicfs
-from .measure import Row, Run, Sample, Samples, Target, check, client, command, cpu_secs
-from .measure import process_cpu_secs, timed, turns, wait_until
+from .measure import (
+    Row,
+    Run,
+    Sample,
+    Samples,
+    Target,
+    check,
+    client,
+    command,
+    cpu_secs,
+    process_cpu_secs,
+    timed,
+    turns,
+    wait_until,
+)
 
 TENTH = "a tenth"
 TARGET = Target(1.5, 1.1, at_most=True)
@@ -63,7 +74,8 @@ def on_each(operation: Callable[[str], object], tables: list[str]) -> None:
 def mount_after_kill(own: Filesystem) -> Sample:
     """Until the first part has been read."""
     write(f"{own.database}/p0/last")
-    ts, pid = status(own.mnt)["ts"], own.daemon or 0
+    latest = own.mnt / ".snapshots/latest"
+    ts, pid = latest.readlink(), own.daemon or 0
     os.kill(pid, signal.SIGKILL)
     stat = Path(f"/proc/{pid}/stat")
     wait_until(lambda: has_exited(stat))
@@ -72,11 +84,16 @@ def mount_after_kill(own: Filesystem) -> Sample:
     secs = timed(partial(command, "atomicfs", "mount", own.mnt.with_name("data"), own.mnt))
     secs += timed(partial(read, f"{own.database}/p0/last"))
     cpu = cpu_secs(None) - before
-    state = status(own.mnt)
-    own.daemon = state["pid"]
-    check(state["ts"] == ts, "a commit was lost")
+    own.daemon = daemon = holder_of(own.mnt.with_name("data"))
+    check(latest.readlink() == ts, "a commit was lost")
     own.settle()
-    return Sample(secs, cpu + process_cpu_secs(state["pid"]))
+    return Sample(secs, cpu + process_cpu_secs(daemon))
+
+
+def holder_of(data: Path) -> int:
+    """The process that has locked a data directory. `status` would go through every part."""
+    locks = [line.split() for line in Path("/proc/locks").read_text().splitlines()]
+    return next(int(it[4]) for it in locks if it[5].endswith(f":{data.stat().st_ino}"))
 
 
 def has_exited(stat: Path) -> bool:
@@ -97,7 +114,14 @@ def idle(own: Filesystem, secs: int) -> list[Row]:
     bound = Target(1, at_most=True)
     return [
         Row("idle for 10 s: CPU", [Sample(cpu)], "a limit", [Sample(0.001)], bound),
-        Row("idle for 10 s: written", [Sample(written)], "a limit", [Sample(1)], Target(0, at_most=True), unit="B"),
+        Row(
+            "idle for 10 s: written",
+            [Sample(written)],
+            "a limit",
+            [Sample(1)],
+            Target(0, at_most=True),
+            unit="B",
+        ),
     ]
 
 
@@ -117,7 +141,7 @@ def run(run: Run) -> list[Row]:
                 sample = own.time(count, partial(on_each, operation, chosen))
                 samples[f"{PREFIX}: {name}"][own.name].append(sample)
             own.sync()
-        for own in turns([large, small], run.size(5, 1)):
+        for own in turns([large, small], run.size(3, 1)):
             samples[f"{PREFIX}: mount after `kill -9`"][own.name].append(mount_after_kill(own))
         found = command("find", large.mnt, "-type", "f", "-printf", "x")
         check(len(found) == tables * 10 + 1, "find missed a part")
@@ -125,7 +149,13 @@ def run(run: Run) -> list[Row]:
         samples.drop_warm_up()
         return [
             *(samples.row(work, OWN, [TENTH], TARGET) for work in samples),
-            Row(f"{PREFIX}: resident after `find`", resident, "a limit", [Sample(256)],
-                Target(1, 0.5, at_most=True), unit="MiB"),
+            Row(
+                f"{PREFIX}: resident after `find`",
+                resident,
+                "a limit",
+                [Sample(256)],
+                Target(1, 0.5, at_most=True),
+                unit="MiB",
+            ),
             *idle(large, run.size(10, 1)),
         ]

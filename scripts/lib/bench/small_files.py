@@ -63,5 +63,7 @@ def run(run: Run) -> list[Row]:
         for it in turns(contenders, run.size(2, 0)):
             for clients, label in CLIENTS.items():
                 work = partial(list_long, it.database / "listed", clients)
-                samples[f"`ls -l` of 100,000, a part, {label}"][it.name].append(it.time(listed * clients, work))
+                samples[f"`ls -l` of 100,000, a part, {label}"][it.name].append(
+                    it.time(listed * clients, work)
+                )
     return [samples.row(work, OWN, list(PEERS), Target(1, 2)) for work in samples]

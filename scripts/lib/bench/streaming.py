@@ -5,8 +5,17 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from .filesystems import BACKING, OWN, PEERS, SERVED, Filesystem
-from .filesystems import atomicfs, backing, peer, touch_memory
+from .filesystems import (
+    BACKING,
+    OWN,
+    PEERS,
+    SERVED,
+    Filesystem,
+    atomicfs,
+    backing,
+    peer,
+    touch_memory,
+)
 from .measure import Row, Run, Samples, Target, client, turns
 
 KIB, MIB = 1 << 10, 1 << 20
@@ -19,8 +28,9 @@ def drop_pages(path: Path) -> None:
     os.close(descriptor)
 
 
-def measure(run: Run, contenders: list[Filesystem], steps: dict[str, tuple[str, int, int]],
-            rounds: int) -> Samples:
+def measure(
+    run: Run, contenders: list[Filesystem], steps: dict[str, tuple[str, int, int]], rounds: int
+) -> Samples:
     samples = Samples()
     for it in contenders:
         (it.database / it.name).mkdir()
@@ -32,7 +42,9 @@ def measure(run: Run, contenders: list[Filesystem], steps: dict[str, tuple[str, 
                 drop_pages(path)
             if work == "write" or "first" in name:
                 touch_memory(run, 2 * count * size)
-            samples[name][it.name].append(it.sample(count, partial(client, work, path, count, size)))
+            samples[name][it.name].append(
+                it.sample(count, partial(client, work, path, count, size))
+            )
         for path in (it.database / it.name).iterdir():
             path.unlink()
         it.give_space_back()

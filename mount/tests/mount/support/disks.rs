@@ -58,9 +58,10 @@ impl Mount {
     /// A process that, when it is finished, stops the filesystem dead: nothing more reaches the
     /// disk. With `index_first`, the kernel has happened to write the index back just before.
     pub fn power_switch(&self, index_first: bool) -> Background {
-        let first = if index_first { "-c fsync" } else { "" };
-        let script =
-            format!("echo ready; read -r || exec xfs_io -x {first} -c shutdown index.db-wal");
+        let cut = "exec xfs_io -x -c shutdown index.db-redo";
+        let ahead =
+            "exec xfs_io -x -c fsync -c 'open index.db-redo' -c fsync -c shutdown index.db-wal";
+        let script = format!("echo ready; read -r || {}", if index_first { ahead } else { cut });
         Background::start(shell(&script).current_dir(&self.data))
     }
 

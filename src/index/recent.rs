@@ -1,4 +1,4 @@
-//! The stored live records of the directories that were last used. Each request reads several.
+//! The stored live records that were last used. A request reads the same few several times.
 
 use std::cell::RefCell;
 
@@ -10,13 +10,13 @@ type Slot = Option<(Id, Row<Record>)>;
 
 /// Only the connection that writes may fill it, since it hears of no other's writes.
 #[derive(Default)]
-pub(super) struct Directories(RefCell<Vec<Slot>>);
+pub(super) struct Recent(RefCell<Vec<Slot>>);
 
 fn place(id: Id) -> usize {
     usize::try_from(id.0 % SLOTS as u64).unwrap_or(0)
 }
 
-impl Directories {
+impl Recent {
     pub fn get(&self, id: Id) -> Option<Row<Record>> {
         let slots = self.0.borrow();
         slots.get(place(id))?.as_ref().filter(|(held, _)| *held == id).map(|(_, row)| row.clone())
