@@ -248,7 +248,7 @@ fn the_backup_is_renewed_and_outlives_kills(mode: Mode) {
     }
     let before = describe(&mount, ".");
     mount.signal(Signal::SIGKILL);
-    mount.beside("rm data/index.db-wal");
+    mount.beside("rm data/index.db-wal data/index.db-redo");
     failure(&mount.fsck(&[]), "--repair");
     success(&mount.fsck(&["--repair"]));
     mount.mount();

@@ -56,7 +56,7 @@ fn log_says_who_changed_what(mode: Mode) {
     assert_eq!(pick(&mount.json(&["log", "db/u/x"]), &["ts"]), json!([[5]]));
     let text = mount.run(&["log", "db/t"]);
     assert!(
-        text.starts_with("TS  TIME                 USER")
+        text.starts_with("TS  WHEN                        USER")
             && text.contains("  renamed db/t/a to db/t/b\n")
             && text.contains(", and 197 more\n"),
         "{text}"
