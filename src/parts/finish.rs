@@ -48,6 +48,8 @@ impl State {
             return self.end_draft(&draft);
         }
         self.drafts.lingering.push(draft);
+        // Mostly the kernel is only a moment late in letting go. Any thread that locks will notice.
+        self.env.checksum.set(self.now().plus(Duration::from_millis(1)));
         self.env.reclaim.set(self.now().plus(LINGER_CHECK));
         Ok(())
     }

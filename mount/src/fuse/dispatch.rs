@@ -643,6 +643,8 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
         self.serve(request, "statfs", node, |server, _| {
+            // Like any other answer, this one shows that the caller's earlier closes have committed.
+            let _ = server.durably(|| Ok(server.catalog.ts()));
             match nix::sys::statvfs::statvfs(&server.settings.data) {
                 Ok(it) => {
                     let unit = u32::try_from(it.fragment_size()).unwrap_or(4096);

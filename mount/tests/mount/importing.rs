@@ -68,7 +68,7 @@ fn a_bad_tree_imports_nothing(mode: Mode) {
     let mount = Mount::with_table(mode, &[]);
     mount.sh("mkdir -p ../lake/db/t; echo mine > db/t/z; echo theirs | tee ../lake/db/t/{a,z}");
     let before = mount.ts();
-    failure(&import(&mount, "../lake . --move"), "lake/db/t/z: File exists");
+    failure(&import(&mount, "../lake . --move"), "lake/db/t/z in as db/t/z: File exists");
     failure(&import(&mount, "../lake/db/t db"), "would be outside any table");
     failure(&import(&mount, "../none ."), "is not a directory");
     failure(&import(&mount, "db ."), "is in the mount already");
@@ -144,7 +144,7 @@ fn only_the_daemons_user_can_move(mode: Mode) {
     let output = mount.sh_as_nobody("atomicfs import ../lake db/t --move 2>&1 || atomicfs import ../lake db/t; stat -c %U ../lake/part db/t/part");
     assert_eq!(
         output,
-        "atomicfs: db/t: only the daemon's own user can move files in\nnobody\nnobody\n"
+        "atomicfs: db/t: only root and the daemon's own user can do that\nnobody\nnobody\n"
     );
 }
 
