@@ -46,7 +46,10 @@ def main() -> None:
     for name in arguments.only or PARTS:
         start = time.monotonic()
         with tempfile.TemporaryDirectory(dir=arguments.dir, prefix="atomicfs-bench-") as work:
-            rows += PARTS[name](Run(Path(work).resolve(), arguments.quick))
+            found = PARTS[name](Run(Path(work).resolve(), arguments.quick))
+            if arguments.publish:
+                print(report.table(found, judged=True), file=sys.stderr)
+            rows += found
         os.sync()
         print(f"{name}: {time.monotonic() - start:.0f} s", file=sys.stderr)
     text = f"{machine(arguments.dir)}.\n\n{report.table(rows, judged=not arguments.quick)}"

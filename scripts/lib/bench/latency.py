@@ -33,9 +33,12 @@ def probe(own: Filesystem, goes_on: Callable[[int], bool]) -> dict[str, Sample]:
 
 
 def during(own: Filesystem, *words: object) -> dict[str, Sample]:
-    with subprocess.Popen([str(word) for word in words], stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [str(word) for word in words], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    ) as process:
         found = probe(own, lambda _: process.poll() is None)
-    check(process.returncode == 0, f"{words} failed")
+        said = process.communicate()[1]
+    check(process.returncode == 0, f"{words} failed: {said}")
     return found
 
 
