@@ -73,6 +73,8 @@ impl Shared {
     pub fn open(directory: Claim, options: Options) -> Result<Self> {
         let reserve = Reserve::open(&directory.path)?;
         let index = Index::open(&directory.path)?;
+        // If this start fails, the next must not take what a power cut lost for a deleted log.
+        index.keep_log_on_close(directory.had_log)?;
         index.begin_batching(&directory.path)?;
         recovery::check_index(&directory.path, &index)?;
         if !directory.had_log {
@@ -116,6 +118,7 @@ impl Shared {
             env: Arc::clone(&env),
         };
         state.recover().inspect_err(|_| state.note_failed_sync())?;
+        state.index.keep_log_on_close(false)?;
         Ok(Self { state: Mutex::new(state), env })
     }
 

@@ -165,12 +165,18 @@ impl Index {
     /// Opens the index in a way that leaves its files as they are.
     pub fn open_to_inspect(directory: &Path) -> Result<Self> {
         let index = Self::connect(&directory.join(FILE_NAME))?;
-        if directory.join(LOG_FILE_NAME).exists() {
-            index.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
-        }
+        index.keep_log_on_close(directory.join(LOG_FILE_NAME).exists())?;
         check_format(directory, index.value("PRAGMA user_version", [])?)?;
         index.read_redo(directory)?;
         index.find_unfolded().map(|()| index)
+    }
+
+    /// Whether closing leaves the write-ahead log in place.
+    pub fn keep_log_on_close(&self, keep: bool) -> Result<()> {
+        Ok(self
+            .connection
+            .set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, keep)
+            .map(drop)?)
     }
 
     fn connect(path: &Path) -> Result<Self> {

@@ -199,3 +199,16 @@ fn a_rollback_keeps_what_was_synced_salvages_the_rest_and_reuses_no_number() {
     engine.catalog().undrop(&engine.me, "d".as_ref(), Some("gone".as_ref()), None).unwrap();
     engine.try_apply(&Op::Unlink(path("d/gone/a"))).unwrap();
 }
+
+#[test]
+fn a_start_that_fails_after_a_power_cut_can_be_tried_again() {
+    let (mut engine, _) = watched(History::Kept);
+    let before = engine.view(&[]);
+    engine.try_apply(&Op::Mkdir(vec!["lost".to_owned()])).unwrap();
+    // The journal has the commit, and the index does not.
+    let after = copy(engine.directory.path(), ELSEWHERE.as_ref());
+    fs::write(after.path().join("index.db-redo"), "").unwrap();
+    interrupt_recovery(after.path(), History::Kept, &[before], "a lost commit");
+    drop(engine);
+    remove_hook();
+}
