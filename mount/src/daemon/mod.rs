@@ -1,5 +1,6 @@
 //! The life of the daemon: checks, the mount, serving, and a clean end.
 
+mod allocator;
 mod checks;
 mod launch;
 mod log;
@@ -50,6 +51,7 @@ pub fn mount(args: &MountArgs) -> Result<()> {
     if args.launched {
         nix::unistd::setsid().context("cannot start a new session")?;
     }
+    allocator::share_arenas();
     // Blocked before any thread starts, so that only `wait` below ever takes one. The kernel sends
     // SIGIO to the holder of a lease, which the engine is for an instant now and then.
     let stop: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP].into_iter().collect();

@@ -74,5 +74,7 @@ fn ten_thousand_handles_leave_nothing_behind(mode: Mode) {
         wait_until("the daemon has closed its files", || descriptors(&mount) <= idle);
     }
     println!("resident KiB with 10,000 open, by round: {resident:?}");
+    // By the second round there has been one of each large report.
+    assert!(resident.iter().skip(2).all(|kib| *kib < 2 * resident[1]), "memory has doubled");
     assert_eq!(mount.stored_sizes(), [0; 0]);
 }
