@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::index::Index;
 
 /// The write-ahead log is checkpointed whenever it has grown by this many pages.
-const PAGES_PER_CHECKPOINT: u32 = 8192;
+const PAGES_PER_CHECKPOINT: u32 = 4096;
 /// What is not a commit needs no sync sooner than this, whatever commits do.
 const LEISURE: Duration = Duration::from_secs(1);
 

@@ -1,4 +1,7 @@
 //! Checks a change set against the live rows, and applies it.
+//!
+//! A statement that could change several rows says `OR FAIL`. Otherwise SQLite would copy each page
+//! that it touches, to be able to undo that statement alone, and a failed write is undone whole.
 
 use super::value::params;
 
@@ -48,7 +51,7 @@ impl Index {
                 let mut row = Row { created: ts, ..live.require(*id)? };
                 row.value.touch(*time, *subdirectories);
                 self.keep_row(Key::Record(*id), ts)?;
-                let sql = "UPDATE records SET created = ?2, body = ?3 WHERE key = ?1";
+                let sql = "UPDATE OR FAIL records SET created = ?2, body = ?3 WHERE key = ?1";
                 self.run(sql, params![Key::Record(*id), ts, encode(&row.value)?])?;
                 self.remember(*id, &row);
                 Ok(())
@@ -71,7 +74,7 @@ impl Index {
     /// Moves a live entry to the past, unless no commit before `ts` showed it.
     pub fn end_entry(&self, link: &Link, ts: Ts) -> Result<()> {
         self.run(
-            "INSERT INTO past_entries SELECT parent, name, created, ?3, child FROM entries
+            "INSERT OR FAIL INTO past_entries SELECT parent, name, created, ?3, child FROM entries
              WHERE parent = ?1 AND name = ?2 AND created < ?3",
             params![link.parent, link.name, ts],
         )?;
@@ -134,7 +137,7 @@ impl Index {
         if let Key::Record(id) = key {
             self.recent.forget(id);
         }
-        let sql = "INSERT INTO past_records
+        let sql = "INSERT OR FAIL INTO past_records
                    SELECT key, created, ?2, body FROM records WHERE key = ?1 AND created < ?2";
         Ok(self.run(sql, params![key, ts])? > 0)
     }

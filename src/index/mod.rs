@@ -83,9 +83,9 @@ impl Index {
     /// Like [`Self::create`], but it stays under its temporary name.
     pub fn create_new(directory: &Path, first: &ChangeSet) -> Result<Self> {
         let index = Self::empty(&directory.join(NEW_FILE_NAME))?;
-        // A commit rewrites a dozen pages, and small ones make that cheaper.
+
         index.connection.execute_batch(&format!(
-            "PRAGMA page_size = 2048;
+            "PRAGMA page_size = 4096;
              PRAGMA auto_vacuum = NONE;
              PRAGMA application_id = {APPLICATION_ID};
              PRAGMA user_version = {FORMAT_VERSION};"
@@ -154,9 +154,11 @@ impl Index {
         let index = Self::connect(&directory.join(FILE_NAME))?;
         // The header on disk can be older than the write-ahead log.
         check_format(directory, index.value("PRAGMA user_version", [])?)?;
+        // After a page has split, SQLite goes through its whole cache when it commits. That is under
+        // the commit lock, so the cache is small.
         index.connection.execute_batch(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY;
-             PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = -16384;
+             PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = 1536;
              PRAGMA journal_size_limit = 134217728;",
         )?;
         Ok(index)

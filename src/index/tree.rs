@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
-use super::value::params;
+use super::value::{Params, params};
 use serde::de::DeserializeOwned;
 
 use super::{Index, Key, decoded};
@@ -105,6 +105,10 @@ impl<'a> Tree<'a> {
         if live.is_some() || self.ts() == Ts::NEWEST {
             return Ok(live);
         }
+        self.past_entry(parent, name)
+    }
+
+    fn past_entry(self, parent: Id, name: &[u8]) -> Result<Option<Id>> {
         self.index.maybe(
             "SELECT child FROM (
                  SELECT child, deleted FROM past_entries
@@ -205,19 +209,56 @@ impl<'a> Tree<'a> {
                 "SELECT EXISTS (SELECT 1 FROM records WHERE key = ?1 AND created <= ?2)",
                 params![Key::Record(parent), self.ts()],
             )?;
-        let sql = if unchanged {
+        let sql =
             "SELECT name, child FROM entries WHERE parent = ?1 AND name > ?2 AND created <= ?3
-             ORDER BY name LIMIT ?4"
-        } else {
-            "SELECT name, child FROM entries WHERE parent = ?1 AND name > ?2 AND created <= ?3
-             UNION ALL
-             SELECT name, child FROM past_entries
-             WHERE parent = ?1 AND name > ?2 AND created <= ?3 AND deleted > ?3
-             ORDER BY name LIMIT ?4"
-        };
-        self.index.all(sql, params![parent, after, self.ts(), limit], |row| {
-            Ok((row.get(0)?, row.get(1)?))
-        })
+                   ORDER BY name LIMIT ?4";
+        let values = params![parent, after, self.ts(), limit];
+        let mut found: Vec<(Vec<u8>, Id)> = self.index.all(sql, values, |it| Ok(it.try_into()?))?;
+        if !unchanged {
+            let last = found.get(limit as usize - 1).map(|(name, _)| name.as_slice());
+            found.extend(self.past_entries(parent, after, last, limit)?);
+            found.sort();
+            found.truncate(limit as usize);
+        }
+        Ok(found)
+    }
+
+    /// Up to `limit` of the names, after `after` and up to `last`, that this view has and the live
+    /// tree does not. It costs the names that the directory has had, and not their histories.
+    fn past_entries(
+        self,
+        parent: Id,
+        after: &[u8],
+        last: Option<&[u8]>,
+        limit: u32,
+    ) -> Result<Vec<(Vec<u8>, Id)>> {
+        /// Past this many rows of one name, a seek is quicker than reading on.
+        const LONG_HISTORY: u32 = 8;
+        let (mut found, mut after) = (Vec::new(), after.to_vec());
+        loop {
+            let mut statement = self.index.statement(
+                "SELECT name, child, created <= ?3 AND deleted > ?3 FROM past_entries
+                 WHERE parent = ?1 AND name > ?2 ORDER BY name",
+            )?;
+            let values = params![parent, after, self.ts()];
+            let mut rows = statement.query(rusqlite::params_from_iter(values.values()))?;
+            let mut repeats = 0;
+            while repeats < LONG_HISTORY {
+                let Some(row) = rows.next()? else { return Ok(found) };
+                let name = row.get_ref(0)?.as_blob().unwrap_or_default();
+                if found.len() >= limit as usize || last.is_some_and(|last| name > last) {
+                    return Ok(found);
+                }
+                repeats = if name == after { repeats + 1 } else { 0 };
+                name.clone_into(&mut after);
+                if row.get(2)? {
+                    found.push((after.clone(), row.get(1)?));
+                }
+            }
+            if found.last().is_none_or(|(name, _)| *name != after) {
+                found.extend(self.past_entry(parent, &after)?.map(|id| (after.clone(), id)));
+            }
+        }
     }
 
     /// Like [`Self::entries`], with each file's record.
