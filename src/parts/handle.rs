@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::draft::Draft;
 use super::frozen::Frozen;
 use super::open::Access;
+use super::version::OpenVersion;
 use crate::catalog::{Caller, Shared};
 use crate::error::{Error, Result};
 use crate::model::Time;
@@ -28,7 +29,7 @@ pub struct Handle {
 }
 
 pub(super) enum Source {
-    Version(Frozen),
+    Version(OpenVersion),
     Draft(Arc<Draft>),
 }
 
@@ -66,6 +67,14 @@ impl Handle {
         self.node
     }
 
+    /// The size of the version that is open, or `None` for a draft, whose size can change.
+    pub fn fixed_size(&self) -> Option<u64> {
+        match &self.source {
+            Source::Version(version) => Some(version.size()),
+            Source::Draft(_) => None,
+        }
+    }
+
     pub(super) fn draft(&self) -> Result<&Arc<Draft>> {
         match &self.source {
             Source::Draft(draft) if self.access != Access::Read => Ok(draft),
@@ -75,7 +84,7 @@ impl Handle {
 
     pub(super) fn with_bytes<T>(&self, work: impl FnOnce(&Frozen) -> Result<T>) -> Result<T> {
         match &self.source {
-            Source::Version(frozen) => work(frozen),
+            Source::Version(version) => work(version.bytes(&self.shared)?),
             Source::Draft(draft) => {
                 let inner = draft.current()?;
                 work(&inner.bytes.view())
@@ -102,8 +111,9 @@ impl Handle {
     /// for bytes that are only part of a stored file, or are spread over several.
     pub fn backing(&self) -> Option<Backing> {
         let draft = match &self.source {
-            Source::Version(frozen) => {
-                let [piece] = frozen.pieces.as_slice() else { return None };
+            Source::Version(version) => {
+                let bytes = version.bytes(&self.shared).ok()?;
+                let [piece] = bytes.pieces.as_slice() else { return None };
                 return piece.blob.expose(Some(piece.len)).map(Backing);
             }
             Source::Draft(draft) => draft,
@@ -205,7 +215,7 @@ impl Handle {
     fn end(&mut self, killed: bool) -> Result<()> {
         let Some(key) = self.key.take() else { return Ok(()) };
         // Let go of the blobs first, so that a reclaimer woken by this close finds them free.
-        let source = std::mem::replace(&mut self.source, Source::Version(Frozen::default()));
+        let source = std::mem::replace(&mut self.source, Source::Version(OpenVersion::default()));
         let mut state = self.shared.lock();
         let result = match source {
             Source::Draft(draft) if self.access != Access::Read => {

@@ -1,7 +1,7 @@
 //! Who has what open. An open handle keeps its table, and its version's attributes.
 
 use std::collections::hash_map::Entry;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use uuid::Uuid;
 
@@ -63,6 +63,12 @@ impl Handles {
 
     pub fn record(&self, number: u64) -> Option<&Record> {
         self.records.get(&number).map(|(_, record)| record)
+    }
+
+    /// The blobs of the versions that are open, which their handles may not have opened yet.
+    pub fn blobs(&self) -> HashSet<Id> {
+        let extents = self.records.values().flat_map(|(_, record)| record.extents());
+        extents.map(|extent| extent.blob).collect()
     }
 
     pub fn record_mut(&mut self, number: u64) -> Option<&mut Record> {

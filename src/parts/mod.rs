@@ -14,6 +14,7 @@ mod open;
 mod recover;
 mod transfer;
 mod unfinished;
+mod version;
 mod writing;
 
 pub(crate) use draft::Draft;

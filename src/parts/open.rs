@@ -8,6 +8,7 @@ use super::bytes::Need;
 use super::draft::{Draft, Inner};
 use super::handle::{Handle, Source};
 use super::handles::Use;
+use super::version::OpenVersion;
 use crate::catalog::{Caller, Catalog, Named, State};
 use crate::error::{Error, Result};
 use crate::model::{Action, Body, Content, Id, Record, Subject};
@@ -72,24 +73,22 @@ impl Catalog {
     pub fn open_file(&self, caller: &Caller, node: Node, access: Access) -> Result<Handle> {
         let mut state = self.lock();
         if access == Access::Read {
-            if let Target::Live { branch, .. } = node.0
-                && let Version::Draft(draft) =
-                    state.require_present(branch).and_then(|()| state.version(node))?
-            {
-                return Ok(self.join(&mut state, caller, draft, access));
-            }
-            let record = state.record(node)?;
-            let frozen = state.open_extents(&regular(&record)?.extents)?;
+            let record = match node.0 {
+                Target::Live { branch, .. } => {
+                    match state.require_present(branch).and_then(|()| state.version(node))? {
+                        Version::Draft(draft) => {
+                            return Ok(self.join(&mut state, caller, draft, access));
+                        }
+                        Version::Current(row) => row.value,
+                        Version::Superseded(record) => record,
+                    }
+                }
+                _ => state.record(node)?,
+            };
+            let source = Source::Version(OpenVersion::new(regular(&record)?.extents.clone()));
             let now = state.now();
             let key = state.handles.open(node, Some(record), Use::Read, caller, now);
-            return Ok(Handle::new(
-                &self.shared,
-                key,
-                node,
-                Source::Version(frozen),
-                caller,
-                access,
-            ));
+            return Ok(Handle::new(&self.shared, key, node, source, caller, access));
         }
         let Target::Live { branch, id, .. } = node.0 else { return Err(Error::ReadOnly) };
         state.require_writable(branch)?;

@@ -31,6 +31,7 @@ impl Handle {
             && from == to
             && (len == available || len >= WHOLE_FILE_STEP_BYTES)
         {
+            let whole = whole.bytes(&source.shared)?;
             let mut state = self.shared.lock();
             let mut inner = draft.current()?;
             if continues(&inner, whole, to) {

@@ -58,8 +58,11 @@ impl State {
         if blobs.is_empty() {
             return Ok(None);
         }
+        let wanted = self.handles.blobs();
         blobs.retain(|blob| {
-            let stays = self.env.store.is_open(blob.id) || progress.failed.contains(&blob.id);
+            let stays = self.env.store.is_open(blob.id)
+                || wanted.contains(&blob.id)
+                || progress.failed.contains(&blob.id);
             self.handles.awaited |= stays;
             progress.skipped += u32::from(stays);
             !stays

@@ -13,12 +13,16 @@ use std::sync::{Arc, Weak};
 
 use atomicfs_engine::{Access, Backing, Error, Handle, Kind, Permission};
 use fuser::{
-    BackingId, Errno, FileHandle, FopenFlags, ReplyCreate, ReplyData, ReplyEmpty, ReplyOpen,
+    BackingId, Errno, FileHandle, FopenFlags, INodeNo, ReplyCreate, ReplyData, ReplyEmpty,
+    ReplyOpen,
 };
 
 use super::fresh::ONE_TICK;
 use super::retry::Arrival;
 use super::{Call, Server};
+
+/// Up to this size, a second copy in the page cache is cheaper than passthrough.
+const SMALL_BYTES: usize = 16 << 10;
 
 #[derive(Default)]
 pub struct Files {
@@ -219,7 +223,8 @@ impl Server {
             let will_share = !reads
                 && files.last_reader.is_some_and(|(thread, _)| thread == call.thread)
                 && self.is_cp(call);
-            let route = Arc::new(if will_share {
+            let is_served = will_share || self.fill_if_small(&handle);
+            let route = Arc::new(if is_served {
                 Route::Served
             } else {
                 self.choose_route(&handle, register)
@@ -257,6 +262,28 @@ impl Server {
     /// This is only a hint: any other program's copy ends up shared too, but takes longer.
     fn is_cp(&self, call: Call) -> bool {
         self.processes.lock().of(call.thread).name == "cp"
+    }
+
+    /// Puts a small version into the kernel's page cache, and says whether it is one. That costs no
+    /// more than passthrough does, and later opens then need no stored file at all.
+    ///
+    /// Nothing else may have the node open: the kernel would wait for a page that is being read.
+    fn fill_if_small(&self, handle: &Handle) -> bool {
+        let Some(size @ ..=SMALL_BYTES) = handle.fixed_size().and_then(|it| it.try_into().ok())
+        else {
+            return false;
+        };
+        let number = handle.node().number();
+        let is_filled = size == 0 || self.nodes.lock().note_filling(number);
+        if let Some(kernel) = self.kernel.get().filter(|_| !is_filled) {
+            with_buffer(size, |buffer| {
+                // If either fails, the kernel asks for the bytes.
+                if handle.try_read_at(buffer, 0) == Some(size) {
+                    let _ = kernel.0.store(INodeNo(number), 0, buffer);
+                }
+            });
+        }
+        true
     }
 
     fn choose_route(

@@ -20,7 +20,10 @@ pub struct Nodes {
 
 struct Known {
     node: Node,
-    lookups: u64,
+    /// It stops counting at its limit, and the kernel gives all back at once.
+    lookups: u32,
+    /// The kernel's page cache has been given the bytes.
+    is_filled: bool,
 }
 
 fn hash(number: u64) -> u64 {
@@ -39,7 +42,7 @@ impl Default for Nodes {
     fn default() -> Self {
         let mut nodes =
             Self { known: Vec::new(), positions: HashTable::new(), generations: HashMap::new() };
-        nodes.count(Node::ROOT, u64::MAX / 2);
+        nodes.count(Node::ROOT, u32::MAX);
         nodes
     }
 }
@@ -58,11 +61,18 @@ impl Nodes {
         self.known.len()
     }
 
-    fn count(&mut self, node: Node, lookups: u64) {
+    /// Says whether the kernel has been given a node's bytes, and notes that it now has.
+    pub fn note_filling(&mut self, number: u64) -> bool {
+        self.position(number)
+            .is_some_and(|at| std::mem::replace(&mut self.known[at].is_filled, true))
+    }
+
+    fn count(&mut self, node: Node, lookups: u32) {
         if let Some(at) = self.position(node.number()) {
-            self.known[at] = Known { node, lookups: self.known[at].lookups + lookups };
+            let known = &mut self.known[at];
+            (known.node, known.lookups) = (node, known.lookups.saturating_add(lookups));
         } else if let Ok(at) = self.known.len().try_into() {
-            self.known.push(Known { node, lookups });
+            self.known.push(Known { node, lookups, is_filled: false });
             let rehash = |&at: &u32| hash(self.known[at as usize].node.number());
             self.positions.insert_unique(hash(node.number()), at, rehash);
         }
@@ -86,8 +96,8 @@ impl Nodes {
         let Ok(entry) = self.positions.find_entry(hash(number), is_it) else { return };
         let at = *entry.get();
         let left = &mut known[at as usize].lookups;
-        *left = left.saturating_sub(lookups);
-        if *left > 0 {
+        *left = left.saturating_sub(lookups.try_into().unwrap_or(u32::MAX));
+        if *left > 0 || number == Node::ROOT.number() {
             return;
         }
         entry.remove();
