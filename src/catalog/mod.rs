@@ -14,6 +14,7 @@ mod opening;
 mod refill;
 mod removals;
 mod syncing;
+mod turns;
 mod undrop;
 mod writing;
 
@@ -47,9 +48,6 @@ use crate::report::Refusals;
 use crate::store::{Durability, Reserve, Store};
 use crate::tree::Node;
 use crate::txn::{Branch, Transactions};
-
-/// Long work flushes this often, so that no caller has to wait for a large flush of its rows.
-const ROWS_PER_STEP_FLUSH: u64 = 128;
 
 /// How a [`Catalog`] behaves.
 #[derive(Clone, Debug)]
@@ -103,7 +101,7 @@ pub struct Catalog {
 
 /// What a catalog shares with its handles and threads.
 pub(crate) struct Shared {
-    state: Mutex<State>,
+    turns: turns::Turns,
     pub env: Arc<Env>,
 }
 
@@ -171,27 +169,6 @@ impl Catalog {
 }
 
 impl Shared {
-    pub fn lock(&self) -> MutexGuard<'_, State> {
-        let mut state = self.state.lock();
-        state.end_lingering_drafts();
-        state
-    }
-
-    /// Does one step of long work under the lock, and then lets whoever waits go first.
-    pub fn step<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
-        let mut state = self.lock();
-        let rows = state.index.rows_written();
-        let result = work(&mut state);
-        if state.index.rows_written() != rows && state.index.rows_unflushed() > ROWS_PER_STEP_FLUSH
-        {
-            // If this fails, the writes are in the redo log, and the next flush tries again.
-            let _ = state.flush();
-        }
-        MutexGuard::unlock_fair(state);
-        std::thread::yield_now();
-        result
-    }
-
     /// Another connection. It sees what has been flushed.
     pub fn connect(&self) -> Result<Index> {
         Index::open(self.env.store.root())

@@ -119,7 +119,7 @@ impl Shared {
         };
         state.recover().inspect_err(|_| state.note_failed_sync())?;
         state.index.keep_log_on_close(false)?;
-        Ok(Self { state: Mutex::new(state), env })
+        Ok(Self { turns: super::turns::Turns::new(state), env })
     }
 
     /// Does `work` whenever `alarm` rings.

@@ -68,10 +68,10 @@ impl Shared {
                 return Ok(());
             }
             let (writes, ts) = self.move_mark()?;
-            self.step(State::flush)?;
+            self.lock().flush()?;
             self.env.durability.sync_index()?;
             *covered = writes;
-            self.step(|state| state.note_synced(ts));
+            self.lock().note_synced(ts);
             Ok(())
         })
     }
@@ -90,14 +90,14 @@ impl Shared {
 
     /// Returns the write and the commit that the durable mark has been moved to.
     fn move_mark(&self) -> Result<(u64, Ts)> {
-        let (places, writes, ts) = self.step(|state| {
-            state.index.unsynced_places().map(|places| (places, state.writes, state.head.ts))
-        })?;
+        let state = self.lock();
+        let (places, writes, ts) = (state.index.unsynced_places()?, state.writes, state.head.ts);
+        drop(state);
         if !places.is_empty() {
             self.env.sync_listed(&places, |first, last| {
                 self.lock().index.unsynced_blobs(first, last)
             })?;
-            self.step(|state| state.write_unhurried(|index| index.bytes_synced(*places.end())))?;
+            self.lock().write_unhurried(|index| index.bytes_synced(*places.end()))?;
         }
         Ok((writes, ts))
     }

@@ -1,9 +1,9 @@
 //! The life of the daemon: checks, the mount, serving, and a clean end.
 
-mod allocator;
 mod checks;
 mod launch;
 mod log;
+mod tuning;
 
 use std::os::fd::AsFd;
 use std::path::PathBuf;
@@ -20,7 +20,7 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::statfs;
 
 use crate::cli::MountArgs;
-use crate::fuse::{Adapter, Server};
+use crate::fuse::{Adapter, Poller, Server};
 use crate::mounts::{self, Mount};
 
 /// How long a daemon that is on its way out gets to let go of the data directory.
@@ -51,7 +51,8 @@ pub fn mount(args: &MountArgs) -> Result<()> {
     if args.launched {
         nix::unistd::setsid().context("cannot start a new session")?;
     }
-    allocator::share_arenas();
+    tuning::share_arenas();
+    tuning::shorten_time_slices();
     // Blocked before any thread starts, so that only `wait` below ever takes one. The kernel sends
     // SIGIO to the holder of a lease, which the engine is for an instant now and then.
     let stop: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP].into_iter().collect();
@@ -132,7 +133,7 @@ fn attach(server: &Arc<Server>, allow_other: bool) -> Result<Session<Adapter>> {
     })?;
     server.connect(session.notifier());
     if thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
-        let _ = server.device.set(session.as_fd().try_clone_to_owned()?);
+        let _ = server.poller.set(Poller::new(session.as_fd().try_clone_to_owned()?));
     }
     // Only trying tells whether the daemon has the privilege, and the backing filesystem the means.
     let probe =

@@ -1,4 +1,4 @@
-//! Keeps the C library from holding on to memory. All of the binary's `unsafe` is here.
+//! Sets up the allocator and the scheduler for a daemon. All of the binary's `unsafe` is here.
 
 /// glibc gives each thread an arena, and an arena keeps much of what was once allocated in it. The
 /// workers take turns at large reports, so each would end up holding the memory of one.
@@ -11,3 +11,21 @@ pub fn share_arenas() {
 
 #[cfg(not(target_env = "gnu"))]
 pub fn share_arenas() {}
+
+/// From Linux 6.12 on, a thread with a short time slice gets a core sooner when it wakes, and gives
+/// it up sooner. Its share stays the same. Threads inherit it, and older kernels ignore it.
+#[expect(unsafe_code, reason = "no crate wraps sched_setattr")]
+pub fn shorten_time_slices() {
+    const SLICE_NANOS: u64 = 100_000;
+    let size = size_of::<libc::sched_attr>();
+    // SAFETY: the structure is all integers, and each call is given its address and size.
+    unsafe {
+        let mut attr: libc::sched_attr = std::mem::zeroed();
+        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attr, size, 0) == 0
+            && attr.sched_policy == libc::SCHED_OTHER.cast_unsigned()
+        {
+            attr.sched_runtime = SLICE_NANOS;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attr, 0);
+        }
+    }
+}

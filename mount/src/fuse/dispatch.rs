@@ -132,6 +132,7 @@ impl Filesystem for Adapter {
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
         self.0.nodes.lock().forget(node.0, lookups);
+        self.0.poller.get().inspect(|poller| poller.linger_after_forget());
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {

@@ -13,23 +13,22 @@ mod guests;
 mod metrics;
 mod names;
 mod nodes;
+mod polling;
 mod retry;
 mod system;
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
-use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
 
 use atomicfs_engine::{Cache, Caller, Catalog, Error, Node};
 use fuser::{Errno, INodeNo, Notifier, Request};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 use threadpool::ThreadPool;
 
 pub use dispatch::Adapter;
+pub use polling::Poller;
 
 use self::files::Files;
 use self::fresh::Fresh;
@@ -41,7 +40,6 @@ use self::system::SystemFiles;
 use crate::daemon::Settings;
 use crate::processes::Processes;
 
-const LINGER: Duration = Duration::from_micros(60);
 const WORKERS: usize = 16;
 const NOTIFIERS: usize = 32;
 
@@ -64,8 +62,8 @@ pub struct Server {
     /// Whether a write that bypasses the page cache keeps that cache right for other handles.
     coherent_direct_io: AtomicBool,
     kernel: OnceLock<KernelCache>,
-    /// The connection to the kernel, where there is a second core to watch it from.
-    pub device: OnceLock<OwnedFd>,
+    /// Set where there is a second core to poll from.
+    pub poller: OnceLock<Poller>,
     workers: ThreadPool,
     /// A notification waits for locks that the kernel holds during other requests. On threads of
     /// their own, notifications cannot keep those requests from being served.
@@ -114,7 +112,7 @@ impl Server {
             last_handle: AtomicU64::new(0),
             coherent_direct_io: AtomicBool::new(false),
             kernel: OnceLock::new(),
-            device: OnceLock::new(),
+            poller: OnceLock::new(),
             workers: ThreadPool::with_name("worker".to_owned(), WORKERS),
             notifiers: ThreadPool::with_name("notifier".to_owned(), NOTIFIERS),
         }
@@ -143,15 +141,8 @@ impl Server {
         call
     }
 
-    /// Watches for the next request for a moment before the thread goes to sleep. Callers send
-    /// requests in quick runs, and waking a sleeping core takes longer than serving one.
     fn linger(&self) {
-        let Some(device) = self.device.get() else { return };
-        let start = Instant::now();
-        let mut watched = [PollFd::new(device.as_fd(), PollFlags::POLLIN)];
-        while poll(&mut watched, PollTimeout::ZERO) == Ok(0) && start.elapsed() < LINGER {
-            std::thread::yield_now();
-        }
+        self.poller.get().inspect(|poller| poller.linger());
     }
 
     fn caller(&self, call: Call) -> Caller {

@@ -1,0 +1,99 @@
+//! Who gets the commit lock next. A caller waits for one short step of long work, and no more.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::thread::{sleep, yield_now};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::{Shared, State};
+
+/// A step is over by then, and waking a thread that had gone to sleep would take as long again.
+const SPIN: Duration = Duration::from_micros(300);
+/// One system call is several requests, about this far apart. Long work lets them all pass.
+const GAP: Duration = Duration::from_micros(80);
+/// It must also get on under callers that never pause.
+const LONGEST_GIVING_WAY: Duration = Duration::from_micros(200);
+/// For this long after a caller, long work counts on another.
+const BUSY: Duration = Duration::from_millis(5);
+/// Long work flushes this often, so that no caller has to wait for a large flush of its rows.
+const ROWS_PER_FLUSH: u64 = 512;
+const ROWS_PER_FLUSH_WHEN_BUSY: u64 = 48;
+
+pub(super) struct Turns {
+    state: Mutex<State>,
+    start: Instant,
+    /// When a caller last wanted the lock, in nanoseconds from `start`.
+    wanted_at: AtomicU64,
+}
+
+impl Turns {
+    pub fn new(state: State) -> Self {
+        Self { state: Mutex::new(state), start: Instant::now(), wanted_at: AtomicU64::new(0) }
+    }
+
+    fn note_wanted(&self) -> Duration {
+        let now = self.start.elapsed();
+        self.wanted_at.store(now.as_nanos().try_into().unwrap_or(0), Ordering::Relaxed);
+        now
+    }
+
+    fn since_wanted(&self) -> Duration {
+        let wanted_at = Duration::from_nanos(self.wanted_at.load(Ordering::Relaxed));
+        self.start.elapsed().saturating_sub(wanted_at)
+    }
+
+    fn for_caller(&self) -> MutexGuard<'_, State> {
+        let since = self.note_wanted();
+        loop {
+            if let Some(state) = self.state.try_lock() {
+                return state;
+            }
+            if self.note_wanted() > since + SPIN {
+                return self.state.lock();
+            }
+            yield_now();
+        }
+    }
+
+    fn for_step(&self) -> MutexGuard<'_, State> {
+        let since = Instant::now();
+        while self.since_wanted() < GAP && since.elapsed() < LONGEST_GIVING_WAY {
+            // A thread that only yields is often chosen again, ahead of the caller on its core.
+            sleep(GAP);
+        }
+        self.state.lock()
+    }
+}
+
+impl Shared {
+    pub fn lock(&self) -> MutexGuard<'_, State> {
+        let mut state = self.turns.for_caller();
+        state.end_lingering_drafts();
+        state
+    }
+
+    /// Does one step of long work under the lock, when callers have had their turn.
+    pub fn step<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.turns.for_step();
+        state.end_lingering_drafts();
+        let rows = state.index.rows_written();
+        let result = work(&mut state);
+        let is_busy = self.turns.since_wanted() < BUSY;
+        let most = if is_busy { ROWS_PER_FLUSH_WHEN_BUSY } else { ROWS_PER_FLUSH };
+        let is_due = state.index.rows_written() != rows && state.index.rows_unflushed() > most;
+        MutexGuard::unlock_fair(state);
+        if is_busy && is_due {
+            sleep(Duration::from_micros(1));
+        } else {
+            yield_now();
+        }
+        if is_due {
+            let mut state = self.turns.for_step();
+            // If this fails, the writes are in the redo log, and the next flush tries again.
+            let _ = state.flush();
+            MutexGuard::unlock_fair(state);
+        }
+        result
+    }
+}
