@@ -6,6 +6,7 @@ import platform
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 from . import ddl, durable, history, latency, parquet, report, scale, small_files, streaming
@@ -43,23 +44,26 @@ def main() -> None:
         sys.exit("The benchmark needs root, for passthrough and loop devices.")
 
     rows = []
-    for name in arguments.only or PARTS:
-        start = time.monotonic()
-        with tempfile.TemporaryDirectory(dir=arguments.dir, prefix="atomicfs-bench-") as work:
-            found = PARTS[name](Run(Path(work).resolve(), arguments.quick))
+    # A part's files go when the next begins, and the last one's only after the results are out.
+    with ExitStack() as files:
+        for name in arguments.only or PARTS:
+            files.close()
+            os.sync()
+            start = time.monotonic()
+            work = tempfile.TemporaryDirectory(dir=arguments.dir, prefix="atomicfs-bench-")
+            found = PARTS[name](Run(Path(files.enter_context(work)).resolve(), arguments.quick))
             if arguments.publish:
                 print(report.table(found, judged=True), file=sys.stderr)
             rows += found
-        os.sync()
-        print(f"{name}: {time.monotonic() - start:.0f} s", file=sys.stderr)
-    text = f"{machine(arguments.dir)}.\n\n{report.table(rows, judged=not arguments.quick)}"
-    print(text)
-    if arguments.publish:
-        report.publish(Path("docs/performance.md"), text)
-        report.draw(rows, Path("docs/performance.svg"))
-    elif arguments.quick:
-        with tempfile.NamedTemporaryFile(suffix=".svg") as chart:
-            report.draw(rows, Path(chart.name))
+            print(f"{name}: {time.monotonic() - start:.0f} s", file=sys.stderr)
+        text = f"{machine(arguments.dir)}.\n\n{report.table(rows, judged=not arguments.quick)}"
+        print(text, flush=True)
+        if arguments.publish:
+            report.publish(Path("docs/performance.md"), text)
+            report.draw(rows, Path("docs/performance.svg"))
+        elif arguments.quick:
+            with tempfile.NamedTemporaryFile(suffix=".svg") as chart:
+                report.draw(rows, Path(chart.name))
 
 
 main()

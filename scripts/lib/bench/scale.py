@@ -103,14 +103,20 @@ def has_exited(stat: Path) -> bool:
         return True
 
 
+def dirtied(own: Filesystem) -> int:
+    """A write to a page that is dirty already is not counted, so all are cleaned first."""
+    os.sync()
+    return field(own, "io", "write_bytes")
+
+
 def idle(own: Filesystem, secs: int) -> list[Row]:
     own.sync()
     time.sleep(2)
     own.settle()
-    before = process_cpu_secs(own.daemon or 0), field(own, "io", "wchar")
+    before = process_cpu_secs(own.daemon or 0), dirtied(own)
     time.sleep(secs)
     cpu = process_cpu_secs(own.daemon or 0) - before[0]
-    written = field(own, "io", "wchar") - before[1]
+    written = dirtied(own) - before[1]
     bound = Target(1, at_most=True)
     return [
         Row("idle for 10 s: CPU", [Sample(cpu)], "a limit", [Sample(0.001)], bound),

@@ -32,7 +32,7 @@ def run(run: Run) -> list[Row]:
     with ExitStack() as stack:
         contenders = [stack.enter_context(it) for it in (backing(run), atomicfs(run))]
         contenders += [stack.enter_context(peer(run, name)) for name in PEERS]
-        for number, it in enumerate(turns(contenders, run.size(5, 1))):
+        for number, it in enumerate(turns(contenders, run.size(9, 1))):
             for clients, label in CLIENTS.items():
                 table = it.database / f"t{number}-{clients}"
                 table.mkdir()
