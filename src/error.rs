@@ -56,6 +56,8 @@ pub enum Error {
     NotPermitted(&'static str),
     #[error("the table or database has been dropped or detached")]
     Gone,
+    #[error("the part that this process listed is gone, and its successor is still being written")]
+    Replaced,
     #[error("a detached table has this name; attach it first")]
     Detached,
     #[error("a file in it is still being written, and is not listed until it is closed")]
@@ -149,6 +151,7 @@ impl Error {
         match self {
             Self::NotFound
             | Self::Gone
+            | Self::Replaced
             | Self::NotDetached
             | Self::NotDropped
             | Self::AbsentThen(_)
@@ -212,6 +215,7 @@ impl Error {
     }
 
     /// Whether any filesystem would answer the same, so that the errno needs no explanation.
+    #[doc(hidden)]
     pub fn is_ordinary(&self) -> bool {
         matches!(
             self,

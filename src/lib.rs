@@ -5,7 +5,7 @@
 //! those are tables, and a table holds any tree of files.
 //!
 //! ```
-//! use atomicfs_engine::{Access, Caller, Catalog, Node, Options};
+//! use atomicfs_engine::{Access, Caller, Catalog, Node, Options, Purpose};
 //!
 //! # let directory = tempfile::tempdir()?;
 //! let catalog = Catalog::open(&directory.path().join("data"), Options::default())?;
@@ -16,19 +16,29 @@
 //! let (_, draft) = catalog.create_file(&me, orders, Some("1.csv".as_ref()), 0o644)?;
 //! draft.write_at(b"1,apple\n", 0)?;
 //! draft.close()?; // The part commits here.
+//! let before = catalog.snapshot("latest".as_ref())?;
 //!
-//! let before = catalog.ts();
-//! catalog.remove_file(&me, orders, "1.csv".as_ref())?;
+//! // A transaction is a private catalog, in which the same calls work.
+//! let transaction = catalog.begin(&me)?;
+//! let own = catalog.find(&me, transaction.root(), "shop/orders")?.node;
+//! catalog.remove_file(&me, own, "1.csv".as_ref())?;
+//! assert!(catalog.find(&me, Node::ROOT, "shop/orders/1.csv").is_ok());
+//! catalog.commit(&me, transaction.root(), Purpose::Any)?;
+//! assert!(catalog.find(&me, Node::ROOT, "shop/orders/1.csv").is_err());
 //!
-//! let mut node = Node::ROOT;
-//! for name in [".snapshots", &before.to_string(), "shop", "orders", "1.csv"] {
-//!     node = catalog.lookup(&me, node, name.as_ref())?.node;
-//! }
+//! // The snapshot still has the part.
+//! let part = catalog.find(&me, before.root(), "shop/orders/1.csv")?.node;
 //! let mut bytes = [0; 8];
-//! catalog.open_file(&me, node, Access::Read)?.read_at(&mut bytes, 0)?;
+//! catalog.open_file(&me, part, Access::Read)?.read_at(&mut bytes, 0)?;
 //! assert_eq!(&bytes, b"1,apple\n");
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! One process has a data directory open at a time, so it cannot be mounted meanwhile. A catalog can
+//! be shared between threads.
+//!
+//! The API is what these pages show. Hidden items are there for the `atomicfs` binary, and change
+//! with it.
 //!
 //! The engine leaves permission bits to whoever serves it to users, except in the calls that go
 //! through a whole tree: [`Catalog::clone_tree`], [`Catalog::restore`], [`Catalog::diff`] and

@@ -3,20 +3,22 @@
 
 mod cli;
 mod commands;
+mod config;
 mod control;
 mod daemon;
 mod fuse;
 mod mounts;
 mod output;
 mod processes;
+mod sql;
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::Parser;
 
 fn main() -> ExitCode {
-    let error = match commands::run(cli::Cli::parse()) {
+    let error = match commands::run(cli::Cli::parse_from(cli::arguments())) {
         Ok(status) => return status,
         Err(error) => error,
     };
@@ -24,6 +26,6 @@ fn main() -> ExitCode {
     if cause == Some(io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    let _ = writeln!(io::stderr(), "atomicfs: {}", output::printable(&format!("{error:#}")));
+    output::complain(&format!("{error:#}"));
     ExitCode::from(if error.is::<control::Conflict>() { 3 } else { 1 })
 }

@@ -62,6 +62,13 @@ fn status_field(thread: u32, name: &str) -> Option<String> {
     status.lines().find_map(|line| Some(line.strip_prefix(name)?.trim().to_owned()))
 }
 
+/// Whether a process is running, and has more than one thread.
+pub fn has_threads(pid: u32) -> bool {
+    use std::os::unix::fs::MetadataExt;
+    // A directory has a link for each subdirectory, and two more.
+    fs::metadata(format!("/proc/{pid}/task")).is_ok_and(|it| it.nlink() > 3)
+}
+
 /// The thread's supplementary groups.
 pub fn groups(thread: u32) -> Vec<u32> {
     let groups = status_field(thread, "Groups:").unwrap_or_default();

@@ -33,7 +33,7 @@ pub enum Permission {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Process {
-    pid: u32,
+    pub pid: u32,
     started: u64,
 }
 

@@ -202,6 +202,8 @@ impl State {
         })?;
         self.transactions.note_commit(ts, writes, disturbs);
         self.head = Commit { ts, time: set.time };
+        let Author { uid, pid, process } = &set.author;
+        tracing::debug!(ts = ts.0, action = ?set.action, process = &**process, pid, uid, "commit");
         self.env.sync_within(self.now(), self.env.options.sync_within);
         self.record_step(&Step::Commit { ts, set: Cow::Borrowed(&set), merging });
         if !objects.is_empty() {

@@ -42,7 +42,7 @@ use crate::error::Result;
 use crate::history::Holds;
 use crate::index::{At, Commit, Index, Tree};
 use crate::model::{Clock, Id, Time, Ts};
-use crate::parts::{Drafts, Handles};
+use crate::parts::{Drafts, Globs, Handles};
 use crate::reclaim::Reclaimer;
 use crate::report::Refusals;
 use crate::store::{Durability, Reserve, Store};
@@ -83,6 +83,7 @@ impl Default for Options {
 }
 
 /// A cache of [`Entry`](crate::Entry)s. It is told of the changes that its own calls do not explain.
+#[doc(hidden)]
 pub trait Cache: Send + Sync {
     /// Forgets a node's attributes. It must not wait for anything that calls the catalog.
     fn forget_attributes(&self, node: Node);
@@ -139,6 +140,7 @@ pub(crate) struct State {
     writes: u64,
     pub journal: Journal,
     pub drafts: Drafts,
+    pub globs: Globs,
     pub handles: Handles,
     pub holds: Holds,
     pub removals: Removals,
@@ -159,6 +161,7 @@ impl Catalog {
     }
 
     /// Names whoever caches this catalog's entries. Only the first call has an effect.
+    #[doc(hidden)]
     pub fn set_cache(&self, cache: impl Cache + 'static) {
         let _ = self.shared.env.cache.set(Box::new(cache));
     }

@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::history::Holds;
 use crate::index::{Counter, Index};
 use crate::model::{Clock, Time, Ts};
-use crate::parts::{Drafts, Handles};
+use crate::parts::{Drafts, Globs, Handles};
 use crate::reclaim::{self, Reclaimer};
 use crate::recovery::{self, Claim};
 use crate::report::Refusals;
@@ -107,6 +107,7 @@ impl Shared {
             writes: 0,
             journal: Journal::default(),
             drafts: Drafts::default(),
+            globs: Globs::default(),
             handles: Handles::default(),
             holds: Holds::default(),
             removals: Removals::default(),

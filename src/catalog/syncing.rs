@@ -28,6 +28,7 @@ impl Catalog {
     }
 
     /// Whether every commit so far would survive a power cut already.
+    #[doc(hidden)]
     pub fn is_synced(&self) -> bool {
         let state = self.lock();
         state.durable == state.head.ts

@@ -14,6 +14,7 @@ const LEISURE: Duration = Duration::from_secs(1);
 
 impl Catalog {
     /// Whether the disk has so little room that new files are refused.
+    #[doc(hidden)]
     pub fn is_disk_full(&self) -> bool {
         self.shared.env.reserve.is_disk_full()
     }

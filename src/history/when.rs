@@ -32,15 +32,20 @@ impl When {
 }
 
 /// Reads a duration such as `0s`, `90s`, `8m`, `1h30m` or `7d`. A day is 24 hours.
+#[doc(hidden)]
 pub fn parse_duration(text: &str) -> Result<Duration> {
     let duration = || {
-        let span: Span = if text == "0" { Span::new() } else { text.trim().parse().ok()? };
+        // `M` may mean months, so it is left to be refused.
+        let lower =
+            text.trim().replace('D', "d").replace('H', "h").replace('S', "s").replace('W', "w");
+        let span: Span = if text == "0" { Span::new() } else { lower.parse().ok()? };
         Duration::try_from(span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?).ok()
     };
     duration().ok_or(Error::Invalid("expected a duration such as 0s, 90s, 8m, 1h30m or 7d"))
 }
 
 /// Refuses a name for a snapshot that could be taken for a moment, or that would break globs.
+#[doc(hidden)]
 pub fn check_snapshot_name(name: &std::ffi::OsStr) -> Result<()> {
     let text = name.to_string_lossy();
     crate::tree::check_name(name.as_encoded_bytes())?;

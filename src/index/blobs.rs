@@ -117,8 +117,12 @@ impl Index {
         self.run("UPDATE blobs SET summed = ?2, checksum = ?3 WHERE id = ?1", values).map(drop)
     }
 
-    pub fn unused_blob_count(&self) -> Result<u64> {
-        self.count("SELECT count(*) FROM blobs WHERE refs = 0")
+    /// How many blobs no row uses, and how many of those one did.
+    pub fn unused_blob_counts(&self) -> Result<(u64, u64)> {
+        let sql = "SELECT count(*), coalesce(sum(user != 0), 0) FROM blobs WHERE refs = 0";
+        Ok(self
+            .first(sql, [], |row| Ok((unsigned(row, 0)?, unsigned(row, 1)?)))?
+            .unwrap_or_default())
     }
 
     pub fn blob_deleted(&self, id: Id) -> Result<()> {

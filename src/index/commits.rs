@@ -83,10 +83,17 @@ impl Index {
         self.first(sql, [ts], |row| decoded(row, 0))?.ok_or(Error::Stale)
     }
 
-    pub fn each_commit(&self, mut visit: impl FnMut(Ts, ChangeSet) -> Result<()>) -> Result<()> {
-        self.each("SELECT ts, change_set FROM commits ORDER BY ts", [], |row| {
-            visit(row.get(0)?, decoded(row, 1)?)
-        })
+    pub fn each_commit(&self, visit: impl FnMut(Ts, ChangeSet) -> Result<()>) -> Result<()> {
+        self.each_commit_in(Ts::ZERO..=Ts::NEWEST, visit)
+    }
+
+    pub fn each_commit_in(
+        &self,
+        range: std::ops::RangeInclusive<Ts>,
+        mut visit: impl FnMut(Ts, ChangeSet) -> Result<()>,
+    ) -> Result<()> {
+        let sql = "SELECT ts, change_set FROM commits WHERE ts BETWEEN ?1 AND ?2 ORDER BY ts";
+        self.each(sql, [*range.start(), *range.end()], |row| visit(row.get(0)?, decoded(row, 1)?))
     }
 
     /// The files whose records differ between two commits, which must both be kept. It costs the

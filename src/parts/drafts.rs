@@ -1,20 +1,14 @@
 //! All open drafts, by file and by the names that they have not committed yet.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::draft::{Draft, Inner};
-use crate::catalog::{Process, State};
+use crate::catalog::State;
 use crate::error::Result;
 use crate::model::{Id, Link, Time, Ts};
 use crate::tree::{Entry, Slot, path_of, path_to};
 use crate::txn::Branch;
-
-/// How long after creating an empty file a process has "just" created it, and how many such
-/// files are remembered.
-const JUST_NOW: Duration = Duration::from_secs(60);
-const MAX_JUST_CREATED: usize = 1024;
 
 #[derive(Default)]
 pub(crate) struct Drafts {
@@ -28,7 +22,6 @@ pub(crate) struct Drafts {
     /// The blobs of synced drafts whose commits, given here, are not on disk yet. After a power cut
     /// such a draft would commit as its blob stands, so nobody else may append to that.
     pub unsettled: HashMap<Id, Ts>,
-    just_created: VecDeque<(Id, Process, Time)>,
 }
 
 struct Names {
@@ -99,19 +92,6 @@ impl Drafts {
                 self.by_directory.remove(&(branch, link.parent));
             }
         }
-    }
-
-    pub(super) fn note_created_empty(&mut self, version: Id, process: Process, now: Time) {
-        if self.just_created.len() == MAX_JUST_CREATED {
-            self.just_created.pop_front();
-        }
-        self.just_created.push_back((version, process, now));
-    }
-
-    pub(super) fn just_created(&self, version: Id, by: Process, now: Time) -> bool {
-        (self.just_created.iter().rev())
-            .take_while(|(.., time)| now < time.plus(JUST_NOW))
-            .any(|&(id, process, _)| (id, process) == (version, by))
     }
 }
 

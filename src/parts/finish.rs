@@ -186,7 +186,13 @@ impl State {
                 if let ([process], true) =
                     (inner.writers.as_slice(), !inner.rewrite && record.size() == 0)
                 {
-                    self.drafts.note_created_empty(draft.version, *process, self.env.clock.now());
+                    let now = self.now();
+                    self.globs.note_created_empty(
+                        draft.version,
+                        inner.names.first(),
+                        *process,
+                        now,
+                    );
                 }
                 return Ok(Outcome::Committed);
             }

@@ -35,6 +35,7 @@ pub(super) enum Source {
 
 /// A plain file whose bytes are exactly those of a handle's node, for the kernel to use directly.
 /// Keep it for as long as the kernel does.
+#[doc(hidden)]
 pub struct Backing(Exposure);
 
 impl AsFd for Backing {
@@ -68,6 +69,7 @@ impl Handle {
     }
 
     /// The size of the version that is open, or `None` for a draft, whose size can change.
+    #[doc(hidden)]
     pub fn fixed_size(&self) -> Option<u64> {
         match &self.source {
             Source::Version(version) => Some(version.size()),
@@ -98,6 +100,7 @@ impl Handle {
     }
 
     /// Like [`read_at`](Self::read_at), but gives up rather than wait for the disk.
+    #[doc(hidden)]
     pub fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> Option<usize> {
         self.with_bytes(|bytes| Ok(bytes.read_cached(buffer, offset))).ok()?
     }
@@ -109,6 +112,7 @@ impl Handle {
 
     /// A file that can be read, and for a draft written, in place of this handle. There is none
     /// for bytes that are only part of a stored file, or are spread over several.
+    #[doc(hidden)]
     pub fn backing(&self) -> Option<Backing> {
         let draft = match &self.source {
             Source::Version(version) => {
@@ -165,6 +169,7 @@ impl Handle {
     }
 
     /// Writes a draft's bytes to the disk, which makes a later sync quick. It promises nothing.
+    #[doc(hidden)]
     pub fn write_back(&self) -> Result<()> {
         let Source::Draft(draft) = &self.source else { return Ok(()) };
         let tail = draft
@@ -195,6 +200,7 @@ impl Handle {
     /// the commit bears this time, and so is in the snapshot of any time after the writer's call.
     ///
     /// It fails if the draft would not commit, so that the writer can be told in time.
+    #[doc(hidden)]
     pub fn note_closing(&self) -> Result<()> {
         let Ok(draft) = self.draft() else { return Ok(()) };
         let (env, mut inner) = (&self.shared.env, draft.lock());
@@ -207,7 +213,7 @@ impl Handle {
     }
 
     /// Closes it. If it is a draft's last writer, the draft has committed when this returns,
-    /// unless the kernel still has its [`Backing`] open or mapped for writing.
+    /// unless a mount has lent its stored file to the kernel, which still has that mapped.
     pub fn close(mut self) -> Result<()> {
         self.end(false)
     }

@@ -26,6 +26,7 @@ pub enum Access {
     Truncate,
     /// Like `Write`, for a moment and on the way to something else: closing the handle says
     /// nothing about whether the draft's writers finished.
+    #[doc(hidden)]
     Reserve,
 }
 
@@ -77,6 +78,7 @@ impl Catalog {
                 Target::Live { branch, .. } => {
                     match state.require_present(branch).and_then(|()| state.version(node))? {
                         Version::Draft(draft) => {
+                            state.require_meant(caller, &draft)?;
                             return Ok(self.join(&mut state, caller, draft, access));
                         }
                         Version::Current(row) => row.value,
@@ -172,7 +174,8 @@ impl State {
     /// Does what opening for writing does to a draft.
     fn ready(&mut self, caller: &Caller, draft: &Arc<Draft>, access: Access) -> Result<()> {
         let mut inner = draft.current()?;
-        if inner.rewrite && self.drafts.just_created(draft.shown_as, caller.process, self.now()) {
+        let now = self.now();
+        if inner.rewrite && self.globs.note_reopening(draft.shown_as, caller.process, now) {
             self.withdraw(caller, draft, &mut inner)?;
         }
         // An empty draft gets a blob of its own at once, so that the kernel can write to it.

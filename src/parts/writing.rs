@@ -51,6 +51,7 @@ impl Handle {
     }
 
     /// Whether a write at `offset` would first have to copy a good many bytes, or wait for a sync.
+    #[doc(hidden)]
     pub fn is_slow_to_write(&self, offset: u64) -> bool {
         self.draft().is_ok_and(|draft| {
             let inner = draft.lock();
@@ -63,6 +64,7 @@ impl Handle {
     }
 
     /// Clears set-user-ID and set-group-ID, as a write by an ordinary user does.
+    #[doc(hidden)]
     pub fn drop_privileges(&self) -> Result<()> {
         let change = AttrChange { drop_privileges: true, ..AttrChange::default() };
         change.apply(&mut self.draft()?.lock().record);

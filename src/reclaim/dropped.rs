@@ -231,6 +231,7 @@ impl State {
 
 impl Catalog {
     /// What keeps the dropped table or database with this UUID on disk, or `None` if it is gone.
+    #[doc(hidden)]
     pub fn awaited_by(&self, uuid: Uuid) -> Result<Option<String>> {
         let state = self.lock();
         let row = state.index.object(uuid)?.map(|id| state.index.dropped(id)).transpose()?;

@@ -7,8 +7,21 @@ use crate::catalog::{Caller, State};
 use crate::error::Result;
 use crate::index::DroppedRow;
 use crate::metadata::names::dropped_name;
+use crate::model::Unfinished;
 use crate::parts::{Draft, Open, Use};
 use crate::txn::{Phase, Txn};
+
+impl Unfinished {
+    pub(super) fn line(&self) -> Line {
+        Line::default()
+            .name("path", self.path.as_slice())
+            .with("state", "unfinished")
+            .with("bytes", self.record.size())
+            .time("since", self.time)
+            .author(&self.author)
+            .name("name", self.name().as_slice())
+    }
+}
 
 impl State {
     pub(super) fn open_drafts(&self) -> Vec<Arc<Draft>> {
@@ -27,19 +40,10 @@ impl State {
             .name("name", None))
     }
 
-    pub(super) fn unfinished_lines(&self, caller: &Caller) -> Result<Vec<Line>> {
-        let files = self.index.all_unfinished()?;
-        let lines =
-            files.iter().filter(|file| self.acts_for(caller, file.record.uid)).map(|file| {
-                Line::default()
-                    .name("path", file.path.as_slice())
-                    .with("state", "unfinished")
-                    .with("bytes", file.record.size())
-                    .time("since", file.time)
-                    .author(&file.author)
-                    .name("name", file.name().as_slice())
-            });
-        Ok(lines.collect())
+    pub(super) fn unfinished_for(&self, caller: &Caller) -> Result<Vec<Unfinished>> {
+        let mut files = self.index.all_unfinished()?;
+        files.retain(|file| self.acts_for(caller, file.record.uid));
+        Ok(files)
     }
 
     pub(super) fn open_handles(&self) -> Vec<Open> {
@@ -89,12 +93,9 @@ impl State {
             let (state, conflicts) = match &it.phase {
                 Phase::Open => ("open", None),
                 Phase::Committing => ("committing", None),
-                Phase::Lost(conflicts) => (
-                    "lost",
-                    Some(Vec::from_iter(
-                        conflicts.paths.iter().map(|path| String::from_utf8_lossy(path)),
-                    )),
-                ),
+                Phase::Lost(conflicts) => {
+                    ("lost", Some(Vec::from_iter(conflicts.paths.iter().map(Vec::as_slice))))
+                }
                 Phase::Broken(_) => ("failed", None),
             };
             Line::default()
@@ -106,7 +107,7 @@ impl State {
                 .with("changes", it.changes)
                 .with("drafts", self.drafts.all().filter(|draft| draft.branch == it.branch).count())
                 .author(&it.owner.author())
-                .with("conflicts", conflicts)
+                .names("conflicts", conflicts.as_deref())
         };
         self.transactions.all().filter(|it| self.acts_for(caller, it.owner.uid)).map(line).collect()
     }

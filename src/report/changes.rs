@@ -35,17 +35,36 @@ impl Catalog {
         [from, to]: [&Snapshot; 2],
         out: &mut dyn Write,
     ) -> Result<()> {
-        self.read_history(caller, path, |index, names, caller| {
+        let was_there = self.read_history(caller, path, |index, names, caller| {
             let mut emit = |difference: Difference| line_of(&difference).write(out);
             Diff::new(index, [from.commit(), to.commit()], caller, &mut emit).run(names, false)
-        })
+        })?;
+        if was_there { Ok(()) } else { Err(Error::NotFound) }
     }
 
-    /// Writes a line for each kept commit that changed something under `path`, oldest first.
-    pub fn log(&self, caller: &Caller, path: &Path, out: &mut dyn Write) -> Result<()> {
+    /// Writes a line for each kept commit up to `until` that changed something under `path`, oldest
+    /// first, and says whether anything was at the path in any of them.
+    ///
+    /// With `after`, it begins after that one, and leaves out no change: those of a commit that is no
+    /// longer kept count for the next that is.
+    pub fn log(
+        &self,
+        caller: &Caller,
+        path: &Path,
+        after: Option<&Snapshot>,
+        until: &Snapshot,
+        out: &mut dyn Write,
+    ) -> Result<bool> {
         self.read_history(caller, path, |index, names, caller| {
-            let (mut previous, mut ever) = (None, false);
-            index.each_commit(|ts, set| {
+            let (mut previous, mut ever) = (after.map(Snapshot::commit), false);
+            if let Some(ts) = previous {
+                let mut nothing = |_: Difference| Ok(());
+                ever = Diff::new(index, [ts, ts], caller, &mut nothing)
+                    .run(names, true)
+                    .unwrap_or(false);
+            }
+            let first = previous.map_or(Ts::ZERO, Ts::next);
+            index.each_commit_in(first..=until.commit(), |ts, set| {
                 let (mut count, mut listed) = (0, Vec::new());
                 let mut emit = |difference: Difference| {
                     count += 1;
@@ -53,7 +72,8 @@ impl Catalog {
                     Ok(())
                 };
                 // Without the commit before it, all that is known is what its author named.
-                let before = previous.replace(ts).filter(|before: &Ts| before.next() == ts);
+                let before =
+                    previous.replace(ts).filter(|before| after.is_some() || before.next() == ts);
                 match Diff::new(index, [before.unwrap_or(ts), ts], caller, &mut emit)
                     .run(names, true)
                 {
@@ -93,17 +113,16 @@ impl Catalog {
         caller: &Caller,
         path: &Path,
         mut work: impl FnMut(&Index, &[&[u8]], Option<&Caller>) -> Result<bool>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let names: Vec<_> = path.iter().map(OsStrExt::as_bytes).collect();
         let caller = (!self.lock().acts_for(caller, 0)).then_some(caller);
         loop {
             self.shared.finish_folding()?;
-            match self.shared.read(|index| {
+            let found = self.shared.read(|index| {
                 index.unfolded().map_or_else(|| work(index, &names, caller).map(Some), |_| Ok(None))
-            })? {
-                Some(true) => return Ok(()),
-                Some(false) => return Err(Error::NotFound),
-                None => {}
+            })?;
+            if let Some(was_there) = found {
+                return Ok(was_there);
             }
         }
     }

@@ -54,6 +54,8 @@ pub struct Summary {
     pub oldest_ts: u64,
     /// The newest commit that would survive a power cut.
     pub durable_ts: u64,
+    /// The age of the oldest commit that would not.
+    pub durable_lag_seconds: f64,
     /// Live databases.
     pub databases: u64,
     /// Live tables, detached ones included.
@@ -72,6 +74,8 @@ pub struct Summary {
     pub handles: u64,
     /// Stored files that no version uses: those of drafts, and those about to be deleted.
     pub unused_files: u64,
+    /// Those of them that held a version, and wait to be deleted.
+    pub reclaim_queue: u64,
     /// Committed bytes that have no checksum yet.
     pub unsummed_bytes: u64,
     /// What can still be written to the disk.
@@ -80,6 +84,8 @@ pub struct Summary {
     pub disk_full: bool,
     /// Whether a sync has failed, after which nothing can be changed.
     pub sync_failed: bool,
+    /// Transactions that have lost to another commit since the start.
+    pub conflicts: u64,
     /// Refusals since the start.
     pub errors: u64,
 }
@@ -93,13 +99,16 @@ impl Catalog {
             Report::Tables => return self.shared.read(|index| contents::tables(index, out)),
             Report::Parts => return self.shared.read(|index| contents::parts(index, out)),
             Report::Commits => return self.shared.read(|index| contents::commits(index, out)),
-            Report::Drafts => self
-                .each_briefly(|state| Ok(state.open_drafts()), State::draft_line)?
-                .into_iter()
-                .chain(self.lock().unfinished_lines(everything)?)
-                .collect(),
+            Report::Drafts => {
+                self.each_briefly(|state| Ok(state.open_drafts()), State::draft_line, out)?;
+                return self.describe(everything, Node(Target::Hub(Hub::Unfinished)), out);
+            }
             Report::Handles => {
-                self.each_briefly(|state| Ok(state.open_handles()), State::handle_line)?
+                return self.each_briefly(
+                    |state| Ok(state.open_handles()),
+                    State::handle_line,
+                    out,
+                );
             }
             Report::Dropped => {
                 return self.describe(everything, Node(Target::Hub(Hub::Dropped)), out);
@@ -118,23 +127,34 @@ impl Catalog {
         let lines = match directory.0 {
             Target::Hub(Hub::Snapshots) => self.lock().snapshot_lines()?,
             Target::Hub(Hub::Transactions) => self.lock().transaction_lines(caller),
-            Target::Hub(Hub::Unfinished) => self.lock().unfinished_lines(caller)?,
+            Target::Hub(Hub::Unfinished) => {
+                return self.each_briefly(
+                    |state| state.unfinished_for(caller),
+                    |_, file| Ok(file.line()),
+                    out,
+                );
+            }
             Target::Hub(Hub::Dropped) => {
-                self.each_briefly(|state| state.dropped_for(caller), State::dropped_line)?
+                return self.each_briefly(
+                    |state| state.dropped_for(caller),
+                    State::dropped_line,
+                    out,
+                );
             }
             _ => return self.describe_stored(caller, directory, out),
         };
         lines.into_iter().try_for_each(|line| line.write(out))
     }
 
-    /// Makes a line of each item, taking the lock anew for each.
+    /// Writes a line for each item, taking the lock anew for each.
     fn each_briefly<T>(
         &self,
         items: impl FnOnce(&State) -> Result<Vec<T>>,
         line: impl Fn(&State, &T) -> Result<Line>,
-    ) -> Result<Vec<Line>> {
+        out: &mut dyn Write,
+    ) -> Result<()> {
         let items = items(&self.lock())?;
-        items.iter().map(|item| self.shared.step(|state| line(state, item))).collect()
+        items.iter().try_for_each(|item| self.shared.step(|state| line(state, item))?.write(out))
     }
 
     /// Counts things.
@@ -146,12 +166,15 @@ impl Catalog {
             tables += u64::from(database.row.value.nlink.saturating_sub(2));
             Ok(())
         })?;
+        let at_risk = state.index.commit_from(state.durable.next())?;
+        let (unused_files, reclaim_queue) = state.index.unused_blob_counts()?;
         Ok(Summary {
             format: FORMAT_VERSION,
             retain_seconds: state.env.retain.as_secs_f64(),
             ts: state.head.ts.0,
             oldest_ts: state.oldest_retained()?.0,
             durable_ts: state.durable.0,
+            durable_lag_seconds: at_risk.map_or(0.0, |it| state.now().since(it.time).as_secs_f64()),
             databases,
             tables,
             dropped: state.index.dropped_count()?,
@@ -160,11 +183,13 @@ impl Catalog {
             drafts: state.drafts.all().len() as u64,
             unfinished: state.index.unfinished_count()?,
             handles: state.handles.all().len() as u64,
-            unused_files: state.index.unused_blob_count()?,
+            unused_files,
+            reclaim_queue,
             unsummed_bytes: state.index.unsummed_bytes()?,
             free_bytes: state.env.reserve.free_bytes(),
             disk_full: state.env.reserve.is_disk_full(),
             sync_failed: state.env.durability.require_sound().is_err(),
+            conflicts: state.transactions.lost,
             errors: state.refusals.total,
         })
     }

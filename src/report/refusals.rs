@@ -46,6 +46,7 @@ impl Refusals {
 impl Catalog {
     /// Logs why `operation` on `node`, or on `name` in it, failed, and keeps that for
     /// [`Report::Errors`](crate::Report::Errors). It passes over ordinary errors.
+    #[doc(hidden)]
     pub fn explain(
         &self,
         caller: &Caller,
@@ -87,9 +88,18 @@ impl State {
         errno: i32,
         reason: String,
     ) {
-        // `Debug` escapes whatever users have put in names.
-        let shown = OsStr::from_bytes(path.as_deref().unwrap_or_default());
-        tracing::warn!(operation, path = ?shown, reason = ?reason, process = ?author.process, pid = author.pid, uid = author.uid);
+        // As `&str`, what users have put in names is escaped by whichever format the log has.
+        let shown = &*String::from_utf8_lossy(path.as_deref().unwrap_or_default());
+        let (Author { uid, pid, process }, why) = (&author, reason.as_str());
+        tracing::warn!(
+            operation,
+            path = shown,
+            reason = why,
+            process = &**process,
+            pid,
+            uid,
+            "refused"
+        );
         let time = self.now();
         let refusals = &mut self.refusals;
         if refusals.recent.len() == KEPT {

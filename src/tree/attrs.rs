@@ -23,6 +23,7 @@ pub struct AttrChange {
     pub atime: Option<SystemTime>,
     pub mtime: Option<SystemTime>,
     /// Clears set-user-ID and set-group-ID, as a write or a `chown` does.
+    #[doc(hidden)]
     pub drop_privileges: bool,
 }
 

@@ -29,6 +29,7 @@ pub struct Listing {
     page: Page,
     /// The position of the page's first name.
     start: u64,
+    may_reopen: Vec<u32>,
 }
 
 enum Page {
@@ -70,6 +71,7 @@ impl Catalog {
             holds: false,
             page: Page::Hub(Vec::new()),
             start: 0,
+            may_reopen: Vec::new(),
         };
         let begun = listing.begin(&mut state);
         drop(state);
@@ -79,8 +81,15 @@ impl Catalog {
 
 impl Listing {
     /// The directory above this one.
+    #[doc(hidden)]
     pub fn parent(&self) -> Node {
         self.parent
+    }
+
+    /// The processes that have just closed a new, empty file here, and may open it again to write.
+    #[doc(hidden)]
+    pub fn may_reopen(&self) -> &[u32] {
+        &self.may_reopen
     }
 
     /// Starts again, as of the newest commit that the view shows.
@@ -170,6 +179,8 @@ impl Listing {
                 if !branch.is_live() {
                     return self.load(state, 0, b"");
                 }
+                let (ts, now) = (state.head.ts, state.now());
+                self.may_reopen = state.globs.note_listing(self.caller.process, id, ts, now);
                 At::Live
             }
             _ => return Err(Error::NotADirectory),

@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,6 +30,12 @@ impl Catalog {
         self.lock().lookup(caller, directory, name.as_bytes())
     }
 
+    /// Looks up each name of a relative path in turn. It follows no symbolic link.
+    pub fn find(&self, caller: &Caller, from: Node, path: impl AsRef<Path>) -> Result<Entry> {
+        let mut names = path.as_ref().iter();
+        names.try_fold(self.entry(from)?, |entry, name| self.lookup(caller, entry.node, name))
+    }
+
     /// The attributes of a node.
     pub fn entry(&self, node: Node) -> Result<Entry> {
         self.lock().entry(node)
@@ -47,6 +54,7 @@ impl Catalog {
     }
 
     /// The committed names of a file of the live tree, each with its directory.
+    #[doc(hidden)]
     pub fn names(&self, node: Node) -> Result<Vec<(Node, OsString)>> {
         let Target::Live { branch, id, .. } = node.0 else { return Ok(Vec::new()) };
         let links = self.lock().tree(branch).links(id, u32::MAX)?.into_iter();

@@ -80,6 +80,7 @@ impl Node {
     pub const ROOT: Self = Self::directory(Branch::LIVE, Id::ROOT);
 
     /// No node's [`number`](Self::number) is this high, so the rest are free for the caller.
+    #[doc(hidden)]
     pub const NUMBER_LIMIT: u64 = 7 << Self::TAG_SHIFT;
     const TAG_SHIFT: u32 = 60;
 
@@ -131,6 +132,7 @@ impl Node {
     }
 
     /// Whether it is the top of a whole catalog: the live one, a transaction's or a snapshot's.
+    #[doc(hidden)]
     pub fn is_root(self) -> bool {
         matches!(self.0, Target::Live { id: Id::ROOT, .. } | Target::Directory { id: Id::ROOT, .. })
     }
@@ -138,6 +140,7 @@ impl Node {
     /// Whether it is a transaction's `.commit`, which stands for [`Catalog::commit`].
     ///
     /// [`Catalog::commit`]: crate::Catalog::commit
+    #[doc(hidden)]
     pub fn is_commit_file(self) -> bool {
         matches!(self.0, Target::CommitFile(_))
     }
@@ -185,8 +188,10 @@ pub struct Entry {
     /// Its attributes.
     pub attr: Attr,
     /// How long the name gives every caller this node, unless a call changes it.
+    #[doc(hidden)]
     pub name_ttl: Duration,
     /// How long the attributes hold, unless a call changes them or reports them outdated.
+    #[doc(hidden)]
     pub attr_ttl: Duration,
     /// Whether the node is a draft, which is the only kind that takes writes.
     pub is_draft: bool,

@@ -25,6 +25,7 @@ impl Catalog {
     ///
     /// Returns false, having done nothing, if the file has to be copied instead: it is on another
     /// filesystem, or could still be changed through another name or an open descriptor.
+    #[doc(hidden)]
     pub fn adopt(
         &self,
         caller: &Caller,

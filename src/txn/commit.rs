@@ -83,6 +83,7 @@ impl Catalog {
             Ok(Some(ts)) => ts,
             Ok(None) => {
                 let error = commit.conflicts.to_error();
+                state.transactions.lost += 1;
                 state.transactions.get_mut(branch)?.phase = Phase::Lost(commit.conflicts);
                 return Err(error);
             }

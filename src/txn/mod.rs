@@ -131,6 +131,8 @@ pub(crate) struct Transactions {
     open: BTreeMap<Id, Txn>,
     /// Staged sets that are no longer needed, for the reclaimer to clear.
     pub ended: Vec<Id>,
+    /// How many have lost to another commit.
+    pub lost: u64,
     watch: Watch,
     /// How many commits are under way. While any is, nothing of the live tree may be cached.
     publishing: u32,

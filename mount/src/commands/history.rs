@@ -1,27 +1,25 @@
-//! `atomicfs log` and `atomicfs diff`, as text for people.
+//! `atomicfs log` and `atomicfs diff`.
 
-use std::ffi::OsString;
+use std::collections::{HashMap, VecDeque};
+use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use serde_json::Value;
 
+use super::when::with_zone;
+use crate::cli::LogArgs;
 use crate::control::{Action, Location};
-use crate::output::{self, Row};
+use crate::output::{self, Row, Table};
 
 /// How many of a commit's changes fit on its line.
 const SHOWN: usize = 3;
 
-/// Gives a time that has no zone this process's, since the daemon's may be another. A date alone
-/// is the start of that day.
-pub fn with_zone(when: OsString) -> OsString {
-    let zoneless =
-        when.to_str().filter(|text| text.contains('-') && text.parse::<jiff::Timestamp>().is_err());
-    let local = zoneless.and_then(|text| text.parse::<jiff::civil::DateTime>().ok());
-    local
-        .and_then(|local| jiff::tz::TimeZone::system().to_timestamp(local).ok())
-        .map_or(when, |time| time.to_string().into())
-}
+/// How often `--follow` asks for the newest commit.
+const POLL: Duration = Duration::from_millis(100);
 
 fn text<'a>(row: &'a Value, field: &str) -> &'a str {
     row[field].as_str().unwrap_or_default()
@@ -38,9 +36,48 @@ fn exact_time(time: &Value) -> Option<String> {
     )
 }
 
-pub fn log(path: &Path) -> Result<()> {
-    let mut users = std::collections::HashMap::new();
-    let rows = Location::of(path)?.ask(Action::Log)?.into_iter().map(|row| {
+/// A follower holds the commit that it has got to, so it misses no change, whatever has expired.
+pub fn log(LogArgs { path, follow, since, mut last }: LogArgs, json: bool) -> Result<()> {
+    let (location, mut table) = (Location::of(&path)?, Table::default());
+    let mut reached = since.map(|when| location.hold_commit(with_zone(when))).transpose()?;
+    loop {
+        let newest = location.hold_commit("latest".into())?;
+        let after = reached.as_ref().map(|(ts, _)| *ts);
+        if after != Some(newest.0) || !follow {
+            let action = Action::Log { after, until: newest.0, must_exist: !follow };
+            let (mut rows, most) = (VecDeque::new(), last.take());
+            let mut out = io::BufWriter::new(io::stdout().lock());
+            location.ask_each(action, |line| {
+                if json && most.is_none() {
+                    return Ok(writeln!(out, "{line}")?);
+                }
+                rows.push_back(serde_json::from_str::<Row>(line)?);
+                rows.drain(..rows.len().saturating_sub(most.unwrap_or(usize::MAX)));
+                Ok(())
+            })?;
+            out.flush()?;
+            super::print_json(json, rows.make_contiguous())?;
+            if !json {
+                table.print(&for_people(rows))?;
+            }
+        }
+        reached = Some(newest);
+        if !follow || is_output_closed_within(POLL)? {
+            return Ok(());
+        }
+    }
+}
+
+/// Waits, so that `--follow | head -1` ends with `head` and not at the next commit.
+fn is_output_closed_within(time: Duration) -> Result<bool> {
+    let out = io::stdout();
+    let mut watched = [PollFd::new(out.as_fd(), PollFlags::empty())];
+    Ok(poll(&mut watched, PollTimeout::try_from(time)?).is_ok_and(|ready| ready > 0))
+}
+
+fn for_people(commits: VecDeque<Row>) -> Vec<Row> {
+    let mut users = HashMap::new();
+    let rows = commits.into_iter().map(|row| {
         let changes = row["changes"].as_array().map(Vec::as_slice).unwrap_or_default();
         let mut said: Vec<_> = (changes.iter().take(SHOWN))
             .map(|it| match it["from"].as_str() {
@@ -58,7 +95,7 @@ pub fn log(path: &Path) -> Result<()> {
                 .map_or_else(|| uid.to_string(), |user| user.name)
         });
         let cell = |field: &str| (field.to_owned(), row[field].clone());
-        let changes = Value::from((!said.is_empty()).then(|| said.join(", ")));
+        let changes = Value::from(if said.is_empty() { "-".to_owned() } else { said.join(", ") });
         Row::from_iter([
             cell("ts"),
             ("when".to_owned(), exact_time(&row["time"]).into()),
@@ -68,7 +105,7 @@ pub fn log(path: &Path) -> Result<()> {
             ("changes".to_owned(), changes),
         ])
     });
-    Ok(output::table(&rows.collect::<Vec<_>>())?)
+    rows.collect()
 }
 
 pub fn diff(path: &Path, action: Action) -> Result<()> {

@@ -4,9 +4,13 @@ mod checking;
 mod history;
 mod import;
 mod input;
+mod manuals;
+mod mount;
+mod running;
 mod status;
 mod umount;
 mod views;
+mod when;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -16,23 +20,30 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::CommandFactory;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use self::history::with_zone;
+use self::when::with_zone;
 use crate::cli::{Cli, Command};
 use crate::control::{Action, Location};
-use crate::daemon;
 use crate::output::{self, Row};
 
 pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
     // A change that succeeds says nothing, unless it is asked for JSON.
     let change = |path: &Path, action| print_json(json, &Location::of_name(path)?.ask(action)?);
     match command {
-        Command::Run { mnt, retries, command } => return views::run(&mnt, retries, &command),
-        Command::At { mnt, when, command } => return views::at(&mnt, with_zone(when), &command),
-        Command::Enter(args) => return views::enter(&args),
-        Command::Mount(args) => daemon::mount(&args),
-        Command::Umount { mnt } => umount::umount(&mnt),
+        Command::Run { mnt, retries, command } => {
+            return running::run(&mnt, retries, &command, json);
+        }
+        Command::At { mnt, when, command } => {
+            return running::at(&mnt, with_zone(when), &command, json);
+        }
+        Command::Enter(args) => return running::enter(&args),
+        Command::Mount(args) => mount::mount(&args, json),
+        Command::Umount { mnt } => umount::umount(&mnt)
+            .and_then(|()| say_json(json, &json!({ "mount": mnt.to_string_lossy() }))),
+        Command::Views { mnt, engine, at } => views::print(&mnt, engine, at.map(with_zone), json),
+        Command::Completions { shell } => manuals::print_completions(shell, json),
+        Command::Manuals { directory } => manuals::write_pages(&directory),
         Command::Status { mnt } if json => stream(&mnt, Action::Status),
         Command::Status { mnt } => status::print(&mnt),
         Command::Scrub { mnt } => checking::scrub(&mnt, json),
@@ -42,8 +53,7 @@ pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
         }
         Command::Ls { path } if json => stream(&path, Action::List),
         Command::Ls { path } => Ok(output::table(&Location::of(&path)?.ask(Action::List)?)?),
-        Command::Log { path } if json => stream(&path, Action::Log),
-        Command::Log { path } => history::log(&path),
+        Command::Log(args) => history::log(args, json),
         Command::Diff { path, from, to } => (if json { stream } else { history::diff })(
             &path,
             Action::Diff([from, to].map(with_zone)),
@@ -59,9 +69,10 @@ pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
             }
             print_json(json, &dropped)
         }
-        Command::Rename { paths } => rename_pairs(&paths),
+        Command::Rename { paths } => rename_pairs(&paths).and_then(|()| say_pairs(json, &paths)),
         Command::Exchange { a, b } => rename(&a, &b, RenameFlags::RENAME_EXCHANGE)
-            .with_context(|| format!("cannot exchange {} and {}", a.display(), b.display())),
+            .with_context(|| format!("cannot exchange {} and {}", a.display(), b.display()))
+            .and_then(|()| say_pairs(json, &[a.clone(), b.clone(), b, a])),
         Command::Undrop { path, uuid } => {
             change(&path, Action::Undrop { uuid }).and_then(|()| warn_if_empty(&path))
         }
@@ -106,6 +117,19 @@ fn print_json(json: bool, rows: &[Row]) -> Result<()> {
     rows.iter()
         .filter(|_| json)
         .try_for_each(|row| Ok(writeln!(out, "{}", Value::Object(row.clone()))?))
+}
+
+fn say_json(json: bool, line: &Value) -> Result<()> {
+    print_json(json, line.as_object().cloned().as_slice())
+}
+
+fn say_pairs(json: bool, paths: &[PathBuf]) -> Result<()> {
+    paths.chunks_exact(2).try_for_each(|pair| {
+        say_json(
+            json,
+            &json!({ "from": pair[0].to_string_lossy(), "to": pair[1].to_string_lossy() }),
+        )
+    })
 }
 
 /// What was emptied by one process and dropped by another comes back empty.

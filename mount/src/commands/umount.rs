@@ -39,7 +39,7 @@ pub fn umount(mnt: &Path) -> Result<()> {
     if let (true, Some(Ok(pid)), Some(started)) =
         (is_last, number("pid").map(u32::try_from), number("started"))
     {
-        wait_for_exit(pid, started);
+        crate::output::while_waiting("syncing", || wait_for_exit(pid, started));
     }
     Ok(())
 }

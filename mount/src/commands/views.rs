@@ -1,173 +1,118 @@
-//! `atomicfs run` and `atomicfs at`: a command that sees a transaction, or a snapshot, in place of
-//! the live catalog.
-//!
-//! The view lasts as long as a descriptor that only this process has, so it ends however this
-//! process does. The command's own process binds the view over the mount point, in a mount
-//! namespace of its own, and only then becomes the command.
+//! `atomicfs views`: finds the tables, and prints the SQL for each, or why there is none.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
-use std::io::{self, Write};
-use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::path::Path;
-use std::process::{Command, ExitCode, ExitStatus};
-use std::time::Duration;
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
-use atomicfs_engine::Purpose;
-use nix::mount::{MsFlags, mount};
-use nix::sched::{CloneFlags, unshare};
-use nix::sys::signal::{SigSet, Signal, kill};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
-use nix::unistd::{Pid, getegid, geteuid};
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
 
-use super::input::Input;
-use crate::cli::EnterArgs;
-use crate::control::{Action, Conflict, Location};
-use crate::output;
+use crate::cli::Engine;
+use crate::control::{Location, view_of};
+use crate::output::{self, printable};
+use crate::sql::{Layout, View};
 
-const PASSED_ON: [Signal; 7] = [
-    Signal::SIGHUP,
-    Signal::SIGINT,
-    Signal::SIGQUIT,
-    Signal::SIGTERM,
-    Signal::SIGUSR1,
-    Signal::SIGUSR2,
-    Signal::SIGALRM,
-];
-
-fn watched() -> SigSet {
-    PASSED_ON.into_iter().chain([Signal::SIGCHLD]).collect()
+struct Printer {
+    engine: Engine,
+    json: bool,
+    ts: Option<u64>,
+    /// The databases and the views so far, as the engine tells them apart.
+    databases: HashSet<String>,
+    views: HashSet<(String, String)>,
 }
 
-fn whole_catalog(mnt: &Path) -> Result<Location> {
-    let location = Location::of(mnt)?;
+pub fn print(given: &Path, engine: Engine, at: Option<OsString>, json: bool) -> Result<()> {
+    let location = Location::of(given)?;
+    let (view, names) = view_of(&location.names);
+    let is_hidden =
+        names.first().is_some_and(|it| it == ".snapshots" || it == ".txn" || it == ".dropped");
     ensure!(
-        location.mount.root == Path::new("/"),
-        "{} already shows a transaction or a snapshot; `run` and `at` do not nest",
-        mnt.display()
+        names.len() <= 2 && !is_hidden,
+        "{} is not a catalog, a database or a table",
+        given.display()
     );
-    Ok(location.at(Vec::new()))
+    ensure!(
+        at.is_none() || view.is_empty(),
+        "{} is in a snapshot or a transaction already, so --at cannot apply",
+        given.display()
+    );
+    let held = at.map(|when| location.hold_commit(when)).transpose()?;
+    let ts = held.as_ref().map(|(ts, _)| *ts);
+    let root = ts.map_or(view.to_vec(), |ts| vec![".snapshots".into(), ts.to_string().into()]);
+    let root = location.at(root).path();
+
+    let mut printer =
+        Printer { engine, json, ts, databases: HashSet::new(), views: HashSet::new() };
+    if let Some(ts) = ts {
+        printer.say(&format!(
+            "-- As of commit {ts}, which must be kept or pinned for these to work."
+        ))?;
+    }
+    let wanted = names.iter().fold(root.clone(), |path, name| path.join(name));
+    wanted.metadata().with_context(|| wanted.display().to_string())?;
+    for database in children(&root, names.first())? {
+        match children(&database, names.get(1)) {
+            Ok(tables) => tables.iter().try_for_each(|table| printer.table(table))?,
+            Err(error) => output::complain(&format!("{}: {error}", database.display())),
+        }
+    }
+    Ok(())
 }
 
-pub fn run(mnt: &Path, retries: u32, command: &[OsString]) -> Result<ExitCode> {
-    let location = whole_catalog(mnt)?;
-    let (mut attempt, mut input) = (0, Input::new(retries > 0)?);
-    loop {
-        let (transaction, _open) = location.begin()?;
-        let (status, was_signalled) = in_view(&transaction, command, &mut input)?;
-        ensure!(
-            !input.was_cut_short(),
-            "standard input could not be read, or kept for a retry; nothing was committed"
-        );
-        if !status.success() {
-            return Ok(exit_code(status));
+fn children(directory: &Path, only: Option<&OsString>) -> io::Result<Vec<PathBuf>> {
+    if let Some(name) = only {
+        return Ok(vec![directory.join(name)]);
+    }
+    directory.read_dir()?.map(|entry| Ok(entry?.path())).collect()
+}
+
+impl Printer {
+    fn say(&self, statement: &str) -> io::Result<()> {
+        let mut out = io::stdout().lock();
+        match out.is_terminal() {
+            _ if self.json => Ok(()),
+            true => writeln!(out, "{}", printable(statement)),
+            false => writeln!(out, "{statement}"),
         }
-        match transaction.ask(Action::Commit(Purpose::Any)) {
-            Err(error) if error.is::<Conflict>() && attempt < retries && !was_signalled => {
-                attempt += 1;
-                writeln!(
-                    io::stderr(),
-                    "atomicfs: {}; running it again ({attempt} of {retries})",
-                    output::printable(&error.to_string())
-                )?;
+    }
+
+    fn table(&mut self, path: &Path) -> Result<()> {
+        let [table, database] = [Some(path), path.parent()].map(|it| {
+            it.and_then(Path::file_name).unwrap_or_default().to_string_lossy().into_owned()
+        });
+        let engine = self.engine;
+        let key = (engine.fold(&database), engine.fold(&table));
+        let found = path.to_str().context("its path is not UTF-8").and_then(|text| {
+            let layout = output::while_waiting("listing a table", || Layout::of(path))?;
+            let view = View { database: &database, table: &table, path: text, layout: &layout };
+            let sql = engine.create_view(&view)?;
+            ensure!(
+                self.views.insert(key.clone()),
+                "DuckDB ignores case, and another table has that name"
+            );
+            Ok((sql, layout))
+        });
+        let mut line = json!({
+            "database": database, "table": table, "ts": self.ts,
+            "format": null, "partitions": null, "sql": null, "skipped": null,
+        });
+        match found {
+            Ok((view, layout)) => {
+                let create = engine.create_database(&database);
+                if self.databases.insert(key.0) {
+                    self.say(&create)?;
+                }
+                self.say(&view)?;
+                (line["format"], line["partitions"]) =
+                    (layout.format.name().into(), layout.keys.into());
+                line["sql"] = format!("{create}\n{view}").into();
             }
-            other => return other.map(|_| ExitCode::SUCCESS),
+            Err(reason) => {
+                self.say(&printable(&format!("-- No view of {database}/{table}: {reason}")))?;
+                line["skipped"] = reason.to_string().into();
+            }
         }
-        // Two jobs that have collided should not start again in step.
-        watched().thread_unblock()?;
-        std::thread::sleep(Duration::from_millis(fastrand::u64(..10 << attempt.min(7))));
+        super::say_json(self.json, &line)
     }
-}
-
-pub fn at(mnt: &Path, when: OsString, command: &[OsString]) -> Result<ExitCode> {
-    let location = whole_catalog(mnt)?;
-    let (row, _open) = location.hold(Action::Hold(when))?;
-    let snapshot = location.at(vec![".snapshots".into(), row["ts"].to_string().into()]);
-    Ok(exit_code(in_view(&snapshot, command, &mut Input::Direct)?.0))
-}
-
-/// As a shell reports it.
-fn exit_code(status: ExitStatus) -> ExitCode {
-    let code = status.code().or(status.signal().map(|signal| 128 + signal));
-    code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from)
-}
-
-/// Runs the command to its end. Also says whether a signal came meanwhile.
-fn in_view(view: &Location, command: &[OsString], input: &mut Input) -> Result<(ExitStatus, bool)> {
-    watched().thread_block()?;
-    let signals = SignalFd::with_flags(&watched(), SfdFlags::SFD_CLOEXEC)?;
-    let mut child = Command::new(std::env::current_exe()?)
-        .args(["enter", &std::process::id().to_string()])
-        .args([&view.path(), &view.mount.point])
-        .arg("--")
-        .args(command)
-        .stdin(input.open()?)
-        .spawn()
-        .context("cannot start the command")?;
-    let mut was_signalled = false;
-    loop {
-        if let Some(status) = child.try_wait()? {
-            return Ok((status, was_signalled));
-        }
-        let Some(info) = signals.read_signal()? else { continue };
-        let signal = Signal::try_from(info.ssi_signo.cast_signed())?;
-        was_signalled |= signal != Signal::SIGCHLD;
-        // What a terminal's keys send has reached the command already.
-        let is_from_keys =
-            info.ssi_code == libc::SI_KERNEL && matches!(signal, Signal::SIGINT | Signal::SIGQUIT);
-        if signal != Signal::SIGCHLD && !is_from_keys {
-            kill(Pid::from_raw(child.id().cast_signed()), signal)?;
-        }
-    }
-}
-
-/// Returns only if the command could not be started.
-pub fn enter(EnterArgs { parent, view, mnt, command }: &EnterArgs) -> Result<ExitCode> {
-    let directory = std::env::current_dir();
-    bind(view, mnt).map_err(|error| {
-        let way = if view.starts_with(mnt.join(Path::new(".txn"))) {
-            "`mkdir MNT/.txn/NAME`, write under that, and `echo > MNT/.txn/NAME/.commit`"
-        } else {
-            "`mkdir MNT/.snapshots/NAME` and read under that, as with .txn/ for writing"
-        };
-        anyhow!("cannot get a private mount namespace ({error:#}), so the command was not run; instead, {way}")
-    })?;
-    // A working directory in the mount would go on being in the live tree.
-    match directory {
-        Ok(directory) if !directory.starts_with(mnt) => {}
-        Ok(directory) => std::env::set_current_dir(&directory).with_context(|| {
-            format!("the working directory, {}, is not in that view", directory.display())
-        })?,
-        Err(error) => return Err(error).context("cannot tell the working directory"),
-    }
-    nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
-    ensure!(nix::unistd::getppid().as_raw() == *parent, "the view has ended already");
-    watched().thread_unblock()?;
-    let (program, arguments) = command.split_first().context("there is no command")?;
-    let error = Command::new(program).args(arguments).exec();
-    writeln!(
-        io::stderr(),
-        "atomicfs: cannot run {}: {error}",
-        output::printable(&program.to_string_lossy())
-    )?;
-    Ok(ExitCode::from(if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 }))
-}
-
-fn bind(view: &Path, mnt: &Path) -> Result<()> {
-    if unshare(CloneFlags::CLONE_NEWNS).is_err() {
-        let (uid, gid) = (geteuid(), getegid());
-        unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS)
-            .context("no user namespace")?;
-        for (file, text) in [
-            ("setgroups", "deny".to_owned()),
-            ("uid_map", format!("{uid} {uid} 1")),
-            ("gid_map", format!("{gid} {gid} 1")),
-        ] {
-            std::fs::write(Path::new("/proc/self").join(file), text).context(file)?;
-        }
-    }
-    let none = None::<&str>;
-    // Otherwise the bind could travel back to everyone else's namespace.
-    mount(none, mnt, none, MsFlags::MS_PRIVATE, none).context("cannot make the mount private")?;
-    mount(Some(view), mnt, none, MsFlags::MS_BIND, none).context("cannot bind the view")
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::{Action, FILE, MAX_REQUEST_BYTES, Outcome, Request, TOO_LARGE, view_of};
 use crate::mounts::{self, Mount};
-use crate::output::Row;
+use crate::output::{Row, while_waiting};
 
 /// A command lost to another commit.
 #[derive(Debug)]
@@ -100,8 +100,14 @@ impl Location {
         Ok((self.at(vec![".txn".into(), row["name"].as_str().unwrap_or_default().into()]), file))
     }
 
+    /// Keeps a commit viewable until the file is closed, and returns its `ts`.
+    pub fn hold_commit(&self, when: OsString) -> Result<(u64, File)> {
+        let (row, file) = self.hold(Action::Hold(when))?;
+        Ok((row["ts"].as_u64().context("the daemon gave no answer")?, file))
+    }
+
     /// Asks for something that lasts until the file is closed.
-    pub fn hold(&self, action: Action) -> Result<(Row, File)> {
+    fn hold(&self, action: Action) -> Result<(Row, File)> {
         let mut row = Row::new();
         let file = self.ask_each(action, |line| {
             serde_json::from_str(line).map(|it| row = it).map_err(Into::into)
@@ -115,6 +121,7 @@ impl Location {
         action: Action,
         mut visit: impl FnMut(&str) -> Result<()>,
     ) -> Result<File> {
+        let long_work = action.long_work();
         let request = serde_json::to_vec(&Request { path: self.names.clone(), action })?;
         ensure!(request.len() <= MAX_REQUEST_BYTES, TOO_LARGE);
         let path = self.mount.point.join(".system").join(FILE);
@@ -133,7 +140,12 @@ impl Location {
             ),
             other => other.with_context(unreachable)?,
         };
-        for line in BufReader::with_capacity(1 << 18, &file).lines() {
+        let mut answer = BufReader::with_capacity(1 << 18, &file);
+        if let Some(what) = long_work {
+            // The first read returns when the work is done.
+            while_waiting(what, || answer.fill_buf().map(drop)).with_context(unreachable)?;
+        }
+        for line in answer.lines() {
             if let Some(row) = last.replace(line.with_context(unreachable)?) {
                 visit(&row)?;
             }

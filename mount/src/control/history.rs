@@ -64,6 +64,21 @@ impl Command<'_> {
         }
     }
 
+    pub(super) fn log(
+        &self,
+        after: Option<u64>,
+        until: u64,
+        must_exist: bool,
+        out: &mut dyn Write,
+    ) -> Result<(), Error> {
+        let catalog = &self.server.catalog;
+        let commit = |ts: u64| catalog.snapshot(ts.to_string().as_ref());
+        let (after, until) = (after.map(commit).transpose()?, commit(until)?);
+        let path = self.catalog_path();
+        let was_there = catalog.log(&self.requester.caller, &path, after.as_ref(), &until, out)?;
+        if must_exist && !was_there { Err(Error::NotFound) } else { Ok(()) }
+    }
+
     pub(super) fn restore(&self, when: &OsString, out: &mut dyn Write) -> Result<(), Error> {
         let (catalog, caller) = (&self.server.catalog, &self.requester.caller);
         let then = catalog.snapshot(when)?;

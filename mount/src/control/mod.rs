@@ -66,7 +66,12 @@ pub enum Action {
     /// Begins a transaction that is rolled back when the descriptor is closed.
     Begin,
     Commit(Purpose),
-    Log,
+    /// The commits after one and up to another, which the requester holds.
+    Log {
+        after: Option<u64>,
+        until: u64,
+        must_exist: bool,
+    },
     Diff([OsString; 2]),
     Restore(OsString),
     Clone {
@@ -78,6 +83,21 @@ pub enum Action {
     Expire(OsString),
     /// One step. The last row is where the next begins.
     Scrub(Scrub),
+}
+
+impl Action {
+    /// What to show while it runs, unless it is always quick or its command has a bar of its own.
+    fn long_work(&self) -> Option<&'static str> {
+        Some(match self {
+            Self::Status | Self::List => "counting",
+            Self::Drop { .. } => "dropping",
+            Self::Undrop { .. } | Self::Restore(_) => "restoring",
+            Self::Pin { .. } | Self::Commit(_) | Self::Rename(_) => "committing",
+            Self::Log { .. } | Self::Diff(_) => "reading history",
+            Self::Clone { .. } => "cloning",
+            _ => return None,
+        })
+    }
 }
 
 /// A file that `import --move` wants taken as it is.

@@ -74,7 +74,9 @@ impl Command<'_> {
             Action::Status => row(out, &self.status()?),
             Action::Identify => {
                 let pid = std::process::id();
-                row(out, &json!({ "pid": pid, "started": Stat::of(pid).map(|stat| stat.started) }))
+                let started = Stat::of(pid).map(|stat| stat.started);
+                let unfinished = catalog.summary().ok().map(|it| it.unfinished);
+                row(out, &json!({ "pid": pid, "started": started, "unfinished": unfinished }))
             }
             Action::List if self.path.last().is_some_and(|name| name == ".system") => {
                 Err(Error::Invalid("this holds plain files; use `ls` and `cat`"))
@@ -97,6 +99,7 @@ impl Command<'_> {
             Action::Awaited(uuid) => row(out, &json!({ "waits_for": catalog.awaited_by(*uuid)? })),
             Action::Undrop { uuid } => self.undrop(*uuid).and_then(|()| self.identify_path(out)),
             Action::Detach => {
+                self.identify_path(out)?;
                 self.change(|directory, name| catalog.detach(caller, directory, name))
             }
             Action::Attach { uuid } => {
@@ -126,7 +129,7 @@ impl Command<'_> {
                 })?;
                 row(out, &json!({ "ts": catalog.commit(caller, root, *purpose)? }))
             }
-            Action::Log => catalog.log(caller, &self.catalog_path(), out),
+            &Action::Log { after, until, must_exist } => self.log(after, until, must_exist, out),
             Action::Diff([from, to]) => catalog.diff(
                 caller,
                 &self.catalog_path(),
@@ -243,6 +246,7 @@ impl Command<'_> {
             status.extend(summary);
         }
         let within = settings.options.sync_within;
+        status["metrics_listen"] = json!(settings.metrics_listen);
         status["sync_seconds"] = within.as_secs_f64().into();
         // It names other users' tables, transactions and processes.
         let mut lines = Vec::new();

@@ -7,15 +7,15 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{AccessFlags, access, geteuid};
 
-use crate::cli::MountArgs;
+use crate::config::Config;
 use crate::mounts;
 
 const DEVICE: &str = "/dev/fuse";
 
 /// Returns the data directory and the mount point, resolved.
-pub fn paths(args: &MountArgs) -> Result<(PathBuf, PathBuf)> {
-    let (data, mnt) = (mounts::resolve(&args.data)?, mounts::resolve(&args.mnt)?);
-    let (data_name, mnt_name) = (args.data.display(), args.mnt.display());
+pub fn paths(config: &Config) -> Result<(PathBuf, PathBuf)> {
+    let (data, mnt) = (mounts::resolve(&config.data)?, mounts::resolve(&config.mnt)?);
+    let (data_name, mnt_name) = (config.data.display(), config.mnt.display());
     ensure!(
         data != mnt,
         "the data directory and the mount point are both {mnt_name}; use two directories"
@@ -41,7 +41,7 @@ pub fn paths(args: &MountArgs) -> Result<(PathBuf, PathBuf)> {
         Some(mount) => bail!("{} is already mounted on {mnt_name}", mount.source.display()),
         None => mount_point(&mnt).with_context(|| format!("cannot mount on {mnt_name}"))?,
     }
-    fuse(args.allow_other)?;
+    fuse(config.allow_other)?;
     Ok((data, mnt))
 }
 

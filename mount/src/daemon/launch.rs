@@ -7,11 +7,13 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail};
 
+use crate::output::while_waiting;
+
 const READY: &[u8] = b"ready";
 
-/// Runs this same command again, as the daemon.
-pub fn in_background() -> Result<()> {
-    let mut arguments = std::env::args_os();
+/// Runs this same command again, as the daemon, which reads the config file's text from its input.
+pub fn in_background(config_text: &str) -> Result<()> {
+    let mut arguments = crate::cli::arguments().into_iter();
     let name = arguments.next().unwrap_or_default();
     let mut arguments: Vec<_> = arguments.collect();
     let after_mount =
@@ -20,12 +22,15 @@ pub fn in_background() -> Result<()> {
     let mut daemon = Command::new(std::env::current_exe()?)
         .arg0(name)
         .args(arguments)
-        .stdin(Stdio::null())
+        .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()
         .context("cannot start the daemon")?;
+    // If it has ended already, it has said why.
+    let _ = daemon.stdin.take().map(|mut input| input.write_all(config_text.as_bytes()));
     let mut answer = Vec::new();
-    daemon.stdout.take().context("the daemon has no output")?.read_to_end(&mut answer)?;
+    let mut output = daemon.stdout.take().context("the daemon has no output")?;
+    while_waiting("mounting", || output.read_to_end(&mut answer))?;
     if answer == READY {
         return Ok(());
     }

@@ -1,7 +1,7 @@
 //! The daemon's log: standard error, which in the background is a file in the data directory.
 
 use std::fs::{self, File};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,6 +9,9 @@ use parking_lot::Mutex;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
+
+use crate::cli::LogFormat;
+use crate::config::Config;
 
 const FILE: &str = "atomicfs.log";
 /// Past this the file becomes `atomicfs.log.1`, so that refusals cannot fill the disk.
@@ -27,19 +30,23 @@ enum Sink {
     },
 }
 
-pub fn start(in_background: bool) -> Log {
+pub fn start(config: &Config, in_background: bool) -> Log {
     let log = Log(Arc::new(Mutex::new(if in_background {
         Sink::Waiting(Vec::new())
     } else {
         Sink::StandardError
     })));
     let writer = log.clone();
-    let layer = tracing_subscriber::fmt::layer()
-        .with_writer(move || writer.clone())
-        .with_target(false)
-        .with_ansi(!in_background && io::stderr().is_terminal());
+    let layer =
+        tracing_subscriber::fmt::layer().with_writer(move || writer.clone()).with_target(false);
+    let layer = if config.log_format == LogFormat::Json {
+        layer.json().flatten_event(true).with_ansi(false).boxed()
+    } else {
+        let choice = anstream::AutoStream::choice(&io::stderr());
+        layer.with_ansi(!in_background && choice != anstream::ColorChoice::Never).boxed()
+    };
     // fuser warns of every request that a filesystem leaves to the kernel.
-    let filter = Targets::new().with_default(Level::INFO).with_target("fuser", Level::ERROR);
+    let filter = Targets::new().with_default(config.log_level).with_target("fuser", Level::ERROR);
     tracing_subscriber::registry().with(layer).with(filter).init();
     log
 }

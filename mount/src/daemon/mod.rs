@@ -1,10 +1,13 @@
 //! The life of the daemon: checks, the mount, serving, and a clean end.
 
 mod checks;
+mod http;
 mod launch;
 mod log;
+mod schedule;
 mod tuning;
 
+use std::net::{SocketAddr, TcpListener};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
@@ -14,12 +17,15 @@ use std::{fs, io, thread};
 
 use anyhow::{Context, Result};
 use atomicfs_engine::{Catalog, Error, Options};
-use fuser::{BackingId, Config, MountOption, Session, SessionACL};
+use fuser::{BackingId, MountOption, Session, SessionACL};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::statfs;
+use sd_notify::NotifyState;
 
-use crate::cli::MountArgs;
+use self::http::Endpoint;
+use self::schedule::Scheduler;
+use crate::config::Config;
 use crate::fuse::{Adapter, Poller, Server};
 use crate::mounts::{self, Mount};
 
@@ -32,6 +38,7 @@ pub struct Settings {
     pub data: PathBuf,
     pub mnt: PathBuf,
     pub options: Options,
+    pub metrics_listen: Option<SocketAddr>,
     pub passthrough: bool,
     /// How many filesystems deep this one is, for passthrough.
     pub stack_depth: u32,
@@ -44,11 +51,12 @@ enum Event {
     SessionEnded(io::Result<()>),
 }
 
-pub fn mount(args: &MountArgs) -> Result<()> {
-    if !args.foreground && !args.launched {
-        return launch::in_background();
+/// Returns when a daemon in the background serves, or when this process has finished being one.
+pub fn mount(config: &Config, is_launched: bool) -> Result<()> {
+    if !config.foreground && !is_launched {
+        return launch::in_background(&config.text);
     }
-    if args.launched {
+    if is_launched {
         nix::unistd::setsid().context("cannot start a new session")?;
     }
     tuning::share_arenas();
@@ -60,10 +68,15 @@ pub fn mount(args: &MountArgs) -> Result<()> {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
 
-    let (data, mnt) = checks::paths(args)?;
-    let log = log::start(args.launched);
-    let server = Arc::new(open(args, data, mnt)?);
-    let session = attach(&server, args.allow_other)?;
+    let (data, mnt) = checks::paths(config)?;
+    let listen = |address| {
+        TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"))
+    };
+    let listener = config.metrics_listen.map(listen).transpose()?;
+    let metrics_listen = listener.as_ref().map(TcpListener::local_addr).transpose()?;
+    let log = log::start(config, is_launched);
+    let server = Arc::new(open(config, data, mnt, metrics_listen)?);
+    let session = attach(&server, config)?;
     let mount = mounts::ours_at(&server.settings.mnt)?
         .context("the new mount is not in the mount table")?;
     std::env::set_current_dir("/")?;
@@ -76,19 +89,32 @@ pub fn mount(args: &MountArgs) -> Result<()> {
     thread::Builder::new()
         .name("signals".to_owned())
         .spawn(move || stop.wait().map(|signal| events.send(Event::Signal(signal))))?;
-    if args.launched {
+    let endpoint = listener.map(|it| Endpoint::start(&it, &server)).transpose()?;
+    let services = (endpoint, Scheduler::start(&server, &config.snapshots)?);
+    if is_launched {
         launch::report_ready(|| log.move_to(&server.settings.data))?;
     }
     let passthrough = server.passthrough.load(Ordering::Relaxed);
-    tracing::info!(data = ?server.settings.data, mnt = ?mount.point, ts = server.catalog.ts(), passthrough, "mounted");
-    serve_until_the_end(server, &mount, &next_event)
+    let (data, mnt) = (&*config.data.to_string_lossy(), &*mount.point.to_string_lossy());
+    tracing::info!(data, mnt, ts = server.catalog.ts(), passthrough, "mounted");
+    tell_systemd(NotifyState::Ready);
+    serve_until_the_end(server, services, &mount, &next_event)
 }
 
-fn open(args: &MountArgs, data: PathBuf, mnt: PathBuf) -> Result<Server> {
-    let mut options = Options::default();
-    (options.retain, options.strict_rmdir, options.max_drop_bytes) =
-        (args.retain, args.strict_rmdir, args.max_drop_bytes);
-    (options.transaction_timeout, options.sync_within) = (args.txn_timeout, args.sync);
+/// It does nothing unless a service manager has asked for it.
+fn tell_systemd(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!(%error, "the service manager could not be notified");
+    }
+}
+
+fn open(
+    config: &Config,
+    data: PathBuf,
+    mnt: PathBuf,
+    metrics_listen: Option<SocketAddr>,
+) -> Result<Server> {
+    let options = config.options.clone();
     let deadline = Instant::now() + WAIT_FOR_LOCK;
     let catalog = loop {
         match Catalog::open(&data, options.clone()) {
@@ -107,7 +133,8 @@ fn open(args: &MountArgs, data: PathBuf, mnt: PathBuf) -> Result<Server> {
         data,
         mnt,
         options,
-        passthrough: !args.no_passthrough,
+        metrics_listen,
+        passthrough: config.passthrough,
         stack_depth: if is_stacked { 2 } else { 1 },
         uid: nix::unistd::geteuid().as_raw(),
         gid: nix::unistd::getegid().as_raw(),
@@ -115,9 +142,9 @@ fn open(args: &MountArgs, data: PathBuf, mnt: PathBuf) -> Result<Server> {
     Ok(Server::new(catalog, settings))
 }
 
-fn attach(server: &Arc<Server>, allow_other: bool) -> Result<Session<Adapter>> {
+fn attach(server: &Arc<Server>, wanted: &Config) -> Result<Session<Adapter>> {
     let Settings { data, mnt, .. } = &server.settings;
-    let mut config = Config::default();
+    let mut config = fuser::Config::default();
     config.mount_options = vec![
         MountOption::FSName(data.to_string_lossy().into_owned()),
         // fuser passes `Subtype` only to fusermount3. This spelling reaches the kernel too.
@@ -127,7 +154,8 @@ fn attach(server: &Arc<Server>, allow_other: bool) -> Result<Session<Adapter>> {
         MountOption::NoDev,
         MountOption::NoAtime,
     ];
-    config.acl = if allow_other { SessionACL::All } else { SessionACL::Owner };
+    config.mount_options.extend(wanted.no_exec.then_some(MountOption::NoExec));
+    config.acl = if wanted.allow_other { SessionACL::All } else { SessionACL::Owner };
     let session = Session::new(Adapter(Arc::clone(server)), mnt, &config).map_err(|error| {
         anyhow::anyhow!("cannot mount on {}: {}", mnt.display(), error.to_string().trim())
     })?;
@@ -146,11 +174,14 @@ fn attach(server: &Arc<Server>, allow_other: bool) -> Result<Session<Adapter>> {
 
 fn serve_until_the_end(
     server: Arc<Server>,
+    services: (Option<Endpoint>, Scheduler),
     mount: &Mount,
     events: &mpsc::Receiver<Event>,
 ) -> Result<()> {
     let is_mounted = || mounts::ours_at(&mount.point).is_ok_and(|now| now.as_ref() == Some(mount));
     let mut event = events.recv()?;
+    tell_systemd(NotifyState::Stopping);
+    drop(services);
     if let Event::Signal(signal) = event {
         tracing::info!(%signal, "unmounting");
         if is_mounted() {

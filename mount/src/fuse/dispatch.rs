@@ -10,10 +10,10 @@ use std::time::{Duration, SystemTime};
 
 use atomicfs_engine::{Allocation, AttrChange, Error, Kind, Permission, RenameMode, XattrMode};
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
 use super::files::Flags;
@@ -70,7 +70,7 @@ impl Adapter {
         node: INodeNo,
         work: impl FnOnce(&Arc<Server>, Call),
     ) {
-        work(&self.0, self.0.call(request, operation, node));
+        self.0.timings.measure(operation, || work(&self.0, self.0.call(request, operation, node)));
         self.0.linger();
     }
 
@@ -569,10 +569,7 @@ impl Filesystem for Adapter {
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.serve(request, "opendir", node, |server, call| match server.open_directory(call) {
-            Ok(handle) => reply.opened(FileHandle(handle), FopenFlags::empty()),
-            Err(errno) => reply.error(errno),
-        });
+        self.serve(request, "opendir", node, |server, call| server.open_directory(call, reply));
     }
 
     fn readdir(
@@ -643,26 +640,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
-        self.serve(request, "statfs", node, |server, _| {
-            // Like any other answer, this one shows that the caller's earlier closes have committed.
-            let _ = server.durably(|| Ok(server.catalog.ts()));
-            match nix::sys::statvfs::statvfs(&server.settings.data) {
-                Ok(it) => {
-                    let unit = u32::try_from(it.fragment_size()).unwrap_or(4096);
-                    reply.statfs(
-                        it.blocks(),
-                        it.blocks_free(),
-                        it.blocks_available(),
-                        it.files(),
-                        it.files_free(),
-                        unit,
-                        255,
-                        unit,
-                    );
-                }
-                Err(errno) => reply.error(io::Error::from(errno).into()),
-            }
-        });
+        self.serve(request, "statfs", node, |server, _| server.free_space(reply));
     }
 
     fn getxattr(

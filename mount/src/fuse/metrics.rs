@@ -1,34 +1,50 @@
 //! `.system/metrics`, in Prometheus's text format. No label holds anything of a user's.
 
 use std::collections::BTreeMap;
-use std::io::Write;
+use std::io::{self, Write};
 use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
-use atomicfs_engine::Error;
-use parking_lot::Mutex;
+use atomicfs_engine::{Error, Report};
+use serde_json::Value;
 
 use super::Server;
+use super::timing::BOUNDS;
 
-/// Requests served, by operation.
+const HOLDERS: [&str; 11] = [
+    "live",
+    "snapshot",
+    "dropped",
+    "transaction",
+    "unfinished",
+    "history",
+    "handle",
+    "reclaiming",
+    "index",
+    "reserve",
+    "aside",
+];
+/// Adding up the space of a large catalog takes longer than this, and is then not done each time.
+const QUICK: Duration = Duration::from_millis(50);
+
+/// Bytes by kind of holder, and until when they will do.
 #[derive(Default)]
-pub struct Counters(Mutex<BTreeMap<&'static str, u64>>);
-
-impl Counters {
-    pub fn count(&self, operation: &'static str) {
-        *self.0.lock().entry(operation).or_default() += 1;
-    }
-}
+pub struct Space(Option<(Instant, BTreeMap<&'static str, u64>)>);
 
 impl Server {
-    pub(super) fn write_metrics(&self, out: &mut dyn Write) -> Result<(), Error> {
+    pub fn write_metrics(&self, out: &mut dyn Write) -> Result<(), Error> {
         let it = self.catalog.summary()?;
         let nodes = self.nodes.lock().len() as u64;
         let passthrough = self.passthrough.load(Ordering::Relaxed).into();
         for (name, value, help) in [
             ("commits_total", it.ts, "The ts of the newest commit."),
+            ("conflicts_total", it.conflicts, "Transactions that lost to another commit."),
             ("errors_total", it.errors, "Refusals of atomicfs's own since the mount."),
             ("oldest_ts", it.oldest_ts, "The oldest commit that is kept without a pin."),
             ("durable_ts", it.durable_ts, "The newest commit that would survive a power cut."),
+            ("durable_lag_commits", it.ts - it.durable_ts, "Commits that a power cut could lose."),
+            ("free_bytes", it.free_bytes, "What can still be written to the disk."),
+            ("reclaim_queue_files", it.reclaim_queue, "Stored files that wait to be deleted."),
             (
                 "sync_failed",
                 it.sync_failed.into(),
@@ -51,16 +67,63 @@ impl Server {
             header(out, name, help)?;
             writeln!(out, "atomicfs_{name} {value}")?;
         }
+        header(
+            out,
+            "durable_lag_seconds",
+            "The age of the oldest commit that a power cut could lose.",
+        )?;
+        writeln!(out, "atomicfs_durable_lag_seconds {}", it.durable_lag_seconds)?;
+        header(out, "space_bytes", "Space on the disk, by what holds it.")?;
+        for (holder, bytes) in self.space()? {
+            writeln!(out, "atomicfs_space_bytes{{holder=\"{holder}\"}} {bytes}")?;
+        }
+        Ok(self.write_timings(out)?)
+    }
+
+    fn space(&self) -> Result<BTreeMap<&'static str, u64>, Error> {
+        let (mut known, start) = (self.space.lock(), Instant::now());
+        if let Some((_, bytes)) = known.0.as_ref().filter(|(until, _)| start < *until) {
+            return Ok(bytes.clone());
+        }
+        let (mut lines, mut bytes) = (Vec::new(), BTreeMap::from(HOLDERS.map(|it| (it, 0))));
+        self.catalog.report(Report::Space, &mut lines)?;
+        for line in serde_json::Deserializer::from_slice(&lines).into_iter::<Value>().flatten() {
+            if let Some(sum) = line["holder"].as_str().and_then(|holder| bytes.get_mut(holder)) {
+                *sum += line["bytes"].as_u64().unwrap_or(0);
+            }
+        }
+        let took = start.elapsed();
+        known.0 = (took > QUICK).then(|| (start + 100 * took, bytes.clone()));
+        Ok(bytes)
+    }
+
+    fn write_timings(&self, out: &mut dyn Write) -> io::Result<()> {
+        let timings = self.timings.all();
         header(out, "requests_total", "Requests from the kernel.")?;
-        let counts = self.counters.0.lock().clone();
-        for (operation, count) in counts {
-            writeln!(out, "atomicfs_requests_total{{operation=\"{operation}\"}} {count}")?;
+        for (operation, it) in &timings {
+            writeln!(out, "atomicfs_requests_total{{operation=\"{operation}\"}} {}", it.received)?;
+        }
+        header(out, "request_duration_seconds", "How long the daemon took over a request.")?;
+        for (operation, it) in &timings {
+            let (name, mut count) = ("atomicfs_request_duration_seconds", 0);
+            let label = format!("operation=\"{operation}\"");
+            let bounds = BOUNDS.iter().map(f64::to_string).chain(["+Inf".to_owned()]);
+            for (bound, bucket) in bounds.zip(it.buckets) {
+                count += bucket;
+                writeln!(out, "{name}_bucket{{{label},le=\"{bound}\"}} {count}")?;
+            }
+            writeln!(out, "{name}_sum{{{label}}} {}", it.total.as_secs_f64())?;
+            writeln!(out, "{name}_count{{{label}}} {count}")?;
         }
         Ok(())
     }
 }
 
-fn header(out: &mut dyn Write, name: &str, help: &str) -> std::io::Result<()> {
-    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+fn header(out: &mut dyn Write, name: &str, help: &str) -> io::Result<()> {
+    let kind = match name {
+        _ if name.ends_with("_total") => "counter",
+        _ if name.ends_with("_duration_seconds") => "histogram",
+        _ => "gauge",
+    };
     writeln!(out, "# HELP atomicfs_{name} {help}\n# TYPE atomicfs_{name} {kind}")
 }

@@ -16,6 +16,7 @@ mod nodes;
 mod polling;
 mod retry;
 mod system;
+mod timing;
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -32,11 +33,12 @@ pub use polling::Poller;
 
 use self::files::Files;
 use self::fresh::Fresh;
-use self::metrics::Counters;
+use self::metrics::Space;
 use self::names::Directories;
 use self::nodes::Nodes;
 use self::retry::Retry;
 use self::system::SystemFiles;
+use self::timing::Timings;
 use crate::daemon::Settings;
 use crate::processes::Processes;
 
@@ -54,7 +56,8 @@ pub struct Server {
     pub settings: Settings,
     nodes: Mutex<Nodes>,
     processes: Mutex<Processes>,
-    counters: Counters,
+    timings: Timings,
+    space: Mutex<Space>,
     fresh: Arc<Fresh>,
     last_handle: AtomicU64,
     /// Whether the kernel reads and writes stored files itself.
@@ -107,7 +110,8 @@ impl Server {
             settings,
             nodes: Mutex::default(),
             processes: Mutex::default(),
-            counters: Counters::default(),
+            timings: Timings::default(),
+            space: Mutex::default(),
             fresh: Arc::default(),
             last_handle: AtomicU64::new(0),
             coherent_direct_io: AtomicBool::new(false),
@@ -133,7 +137,7 @@ impl Server {
     fn call(&self, request: &Request, operation: &'static str, node: INodeNo) -> Call {
         let (uid, gid) = (request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX));
         let call = Call { operation, thread: request.pid(), uid, gid, number: node.0 };
-        self.counters.count(operation);
+        tracing::trace!(operation, node = call.number, thread = call.thread, uid, "request");
         if !matches!(operation, "getxattr" | "write" | "flush" | "release") {
             self.fresh.note_telling();
         }
@@ -217,7 +221,6 @@ impl Server {
         if !slow {
             return work(self);
         }
-        let server = Arc::clone(self);
-        self.workers.execute(move || work(&server));
+        self.hand_over(&self.workers, work);
     }
 }

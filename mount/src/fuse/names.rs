@@ -6,15 +6,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atomicfs_engine::{AttrChange, Caller, Entry, Error, Listing, Node, Permission};
-use fuser::{Errno, FileAttr, FileType, Generation, ReplyAttr, ReplyEntry};
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, ReplyAttr, ReplyEntry,
+    ReplyOpen, ReplyStatfs,
+};
 use parking_lot::Mutex;
 
 use super::nodes::{Answer, file_attr, plain_attr};
 use super::retry::Arrival;
 use super::{Call, Server, system};
+use crate::processes;
 
 /// `.` and `..` come before the engine's names.
 const DOTS: u64 = 2;
+/// Of a millisecond each.
+const WAITS_FOR_REOPENING: u32 = 100;
 
 #[derive(Default)]
 pub struct Directories {
@@ -127,20 +133,67 @@ impl Server {
         }
     }
 
-    pub(super) fn open_directory(&self, call: Call) -> Result<u64, Errno> {
+    /// `df`: the disk that holds the data directory. Nothing is available while writes are refused.
+    pub(super) fn free_space(&self, reply: ReplyStatfs) {
+        // Like any other answer, this one shows that the caller's earlier closes have committed.
+        let _ = self.durably(|| Ok(self.catalog.ts()));
+        let disk = match nix::sys::statvfs::statvfs(&self.settings.data) {
+            Ok(disk) => disk,
+            Err(errno) => return reply.error(Errno::from_i32(errno as i32)),
+        };
+        let available = if self.catalog.is_disk_full() { 0 } else { disk.blocks_available() };
+        let unit = u32::try_from(disk.fragment_size()).unwrap_or(4096);
+        let (files, free_files) = (disk.files(), disk.files_free());
+        reply.statfs(
+            disk.blocks(),
+            disk.blocks_free(),
+            available,
+            files,
+            free_files,
+            unit,
+            255,
+            unit,
+        );
+    }
+
+    /// polars creates its output empty, closes it, and opens it again to write. A listing that falls
+    /// in between waits a moment, for the file to leave it. Shells and `touch` have one thread, and
+    /// are not waited for.
+    pub(super) fn open_directory(self: &Arc<Self>, call: Call, reply: ReplyOpen) {
         if system::owns(call.number) {
-            return Ok(0);
+            return reply.opened(FileHandle(0), FopenFlags::empty());
         }
         let listing = self.attempt(call, None, |node| {
             self.require_access(call, node, Some(Permission::Read))?;
             self.catalog.open_directory(&self.caller(call), node)
-        })?;
+        });
+        let mut listing = match listing {
+            Ok(listing) => listing,
+            Err(errno) => return reply.error(errno),
+        };
+        let is_early =
+            |it: &Listing| it.may_reopen().iter().any(|&pid| processes::has_threads(pid));
+        self.run(is_early(&listing), move |server| {
+            for _ in 0..WAITS_FOR_REOPENING {
+                if !is_early(&listing) {
+                    break;
+                }
+                std::thread::sleep(Duration::from_millis(1));
+                if let Err(errno) = server.attempt(call, None, |_| listing.rewind()) {
+                    return reply.error(errno);
+                }
+            }
+            reply.opened(FileHandle(server.admit_directory(call, listing)), FopenFlags::empty());
+        });
+    }
+
+    fn admit_directory(&self, call: Call, listing: Listing) -> u64 {
         let (handle, mut directories) = (self.new_handle(), self.directories.lock());
         directories
             .open
             .insert(handle, Arc::new(Mutex::new(OpenDirectory { listing, has_been_read: false })));
         *directories.handles.entry(call.number).or_default() += 1;
-        Ok(handle)
+        handle
     }
 
     /// Lists from `offset`. `counted` says that the kernel takes a reference to each node.

@@ -138,7 +138,7 @@ impl Server {
             }
             drop(done);
         });
-        self.workers.execute(move || {
+        self.hand_over(&self.workers, move |_| {
             let _ = wait.recv_timeout(WAIT_FOR_KERNEL);
             answer();
         });

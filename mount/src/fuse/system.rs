@@ -271,8 +271,7 @@ impl Server {
                     .map_err(|error| self.refuse_system(call, &error)),
             );
         }
-        let server = Arc::clone(self);
-        self.notifiers.execute(move || {
+        self.hand_over(&self.notifiers, move |server| {
             answer(match &mut *open.lock() {
                 Open::Commit(None) => Ok(()),
                 Open::Commit(file) => {
@@ -293,14 +292,13 @@ impl Server {
         size: u32,
         reply: ReplyData,
     ) {
-        let server = Arc::clone(self);
         // A command can have to notify the kernel.
-        self.notifiers.execute(move || {
+        self.hand_over(&self.notifiers, move |server| {
             let read = server.open_system_file(key).and_then(|open| {
                 let open = &mut *open.lock();
                 if let Open::Request(requester, request) = open {
                     let answer = server
-                        .spool(call.number, |out| control::serve(&server, requester, request, out));
+                        .spool(call.number, |out| control::serve(server, requester, request, out));
                     server.system.lock().open.entry(key).and_modify(|slot| slot.request_bytes = 0);
                     *open = answer.map_err(|error| Errno::from_i32(error.errno()))?;
                 }

@@ -10,6 +10,7 @@ in_both_modes!(
     a_new_draft_renamed_over_a_part_is_never_seen_half_done,
     a_directory_shows_its_last_commit,
     a_long_listing_asks_nothing_about_each_part,
+    a_small_part_is_read_without_requests_and_outlives_its_name,
 );
 
 fn requests(mount: &Mount) -> u64 {
@@ -60,4 +61,23 @@ fn a_long_listing_asks_nothing_about_each_part(mode: Mode) {
     assert_eq!(mount.sh("ls -l db/t | wc -l"), "1001\n");
     let made = requests(&mount) - before;
     assert!(made < 200, "{made} requests");
+}
+
+fn a_small_part_is_read_without_requests_and_outlives_its_name(mode: Mode) {
+    let mount = Mount::with_table(mode, &["--retain", "0s"]);
+    mount.sh("for n in {1..100}; do echo $n > db/t/$n; done");
+    mount.remount(true);
+    assert_eq!(mount.sh("cat db/t/* db/t/* | wc -l"), "200\n");
+    let metrics = mount.read(".system/metrics");
+    let reads = metrics.split_once("requests_total{operation=\"read\"} ").unwrap().1;
+    assert!(reads.lines().next().unwrap().parse::<u32>().unwrap() < 50, "{metrics}");
+
+    // This handle has not needed the stored file so far.
+    let open = File::open(mount.path("db/t/7")).unwrap();
+    mount.sh("rm db/t/*");
+    mount.let_the_reclaimer_run();
+    assert_eq!(mount.stored_sizes(), [2]);
+    let advice = nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
+    nix::fcntl::posix_fadvise(&open, 0, 0, advice).unwrap();
+    assert_eq!(crate::support::contents(&open), "7\n");
 }

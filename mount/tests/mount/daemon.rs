@@ -55,8 +55,8 @@ fn status_tells_how_bytes_move(mode: Mode) {
         let line = metrics.lines().find(|line| line.contains(&format!("\"{operation}\""))).unwrap();
         line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()
     };
-    // Two `status` commands account for two writes and four reads.
-    assert_eq!((count("write"), count("read")) == (2, 4), mode == Mode::Passthrough, "{metrics}");
+    // `mount` and two `status` commands account for three writes and six reads.
+    assert_eq!((count("write"), count("read")) == (3, 6), mode == Mode::Passthrough, "{metrics}");
 }
 
 fn sigterm_unmounts_cleanly(mode: Mode) {

@@ -116,7 +116,7 @@ fn no_control_request_harms_the_daemon(mode: Mode) {
         ("", json!({ "Pin": { "name": name("p"), "when": name("latest"), "keep": far } })),
         ("", json!({ "Hold": name("1h") })),
         (".txn/x", json!({ "Commit": "Any" })),
-        ("db/t", json!("Log")),
+        ("db/t", json!({ "Log": { "after": 1, "until": 2, "must_exist": true } })),
         ("db", json!({ "Diff": [name("pin"), name("latest")] })),
         ("db/t/part", json!({ "Restore": name("pin") })),
         ("db/u/c", json!({ "Clone": { "source": path("db/t/part"), "when": name("pin") } })),

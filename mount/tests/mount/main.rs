@@ -15,6 +15,7 @@ macro_rules! in_both_modes {
 mod caching;
 mod clients;
 mod commands;
+mod config;
 mod conformance;
 mod crashes;
 mod daemon;
@@ -26,6 +27,7 @@ mod endurance;
 mod files;
 mod fixture;
 mod full_disk;
+mod globs;
 mod importing;
 mod isolation;
 mod limits;

@@ -1,18 +1,25 @@
 //! The command line. The comments here are its help text.
 
+mod helper;
+mod mount;
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 use uuid::Uuid;
+
+pub use helper::arguments;
+pub use mount::{LogFormat, MountArgs, MountFlags};
 
 /// Mounts a catalog of databases and tables as a filesystem
 ///
 /// In the mount, mkdir, mv and rmdir are CREATE, RENAME and DROP. A file appears whole when it is
 /// closed, and every recent commit is a read-only view under .snapshots/.
 #[derive(Parser)]
-#[command(name = "atomicfs", version, max_term_width = 100)]
+#[command(name = "atomicfs", bin_name = "atomicfs", version, max_term_width = 100)]
+#[command(after_help = "Example:\n  atomicfs mount ./data ./mnt && mkdir -p mnt/shop/orders")]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -25,8 +32,9 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Mount a data directory, and return when it serves
-    #[command(after_help = "Example:\n  atomicfs mount ./data ./mnt --retain 1h")]
-    Mount(MountArgs),
+    #[command(after_help = "Examples:\n  atomicfs mount ./data ./mnt --retain 1h\n  \
+                            atomicfs mount --config lake.toml")]
+    Mount(Box<MountArgs>),
 
     /// Unmount, and return when the daemon has synced and exited
     #[command(after_help = "Example:\n  atomicfs umount ./mnt")]
@@ -141,12 +149,9 @@ pub enum Command {
     },
 
     /// List the commits that changed something under a path, oldest first
-    #[command(after_help = "Example:\n  atomicfs log mnt/shop/orders")]
-    Log {
-        /// Any path in a mount, even one that has gone
-        path: PathBuf,
-    },
-
+    #[command(after_help = "Examples:\n  atomicfs log mnt/shop/orders -n 20\n  \
+                            atomicfs log mnt/shop/orders --follow --since latest --json")]
+    Log(LogArgs),
     /// List what differs under a path between two commits
     #[command(after_help = "Example:\n  atomicfs diff mnt/shop nightly")]
     Diff {
@@ -224,6 +229,20 @@ pub enum Command {
         command: Vec<OsString>,
     },
 
+    /// Print SQL that makes a view of each table of Parquet, CSV or JSON Lines
+    #[command(
+        after_help = "Example:\n  atomicfs views ./mnt --for duckdb --at latest | duckdb lake.db"
+    )]
+    Views {
+        /// The mount point, or one database or table in it
+        mnt: PathBuf,
+        /// Whose SQL to print
+        #[arg(long = "for", value_name = "ENGINE", ignore_case = true)]
+        engine: Engine,
+        /// Have all views read this one commit, and not the live tables
+        #[arg(long, value_name = "WHEN", long_help = WHEN)]
+        at: Option<OsString>,
+    },
     /// Free the space that history holds, without waiting for --retain. Named snapshots stay
     #[command(after_help = "Example:\n  atomicfs expire ./mnt --before 1h")]
     Expire {
@@ -248,6 +267,15 @@ pub enum Command {
         #[arg(long)]
         repair: bool,
     },
+    /// Print a script that completes these commands in a shell
+    #[command(after_help = "Example:\n  source <(atomicfs completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages into a directory, for a package
+    #[command(hide = true)]
+    Manuals { directory: PathBuf },
     /// The half of `run` and `at` that becomes the command
     #[command(hide = true)]
     Enter(EnterArgs),
@@ -265,56 +293,22 @@ pub struct EnterArgs {
 }
 
 #[derive(Args)]
-#[expect(clippy::struct_excessive_bools, reason = "each is a flag")]
-pub struct MountArgs {
-    /// The data directory; made if it is missing
-    pub data: PathBuf,
-    /// The mount point; made if it is missing
-    pub mnt: PathBuf,
-    /// Stay in the foreground, and log to standard error instead of DATA/atomicfs.log
-    #[arg(long)]
-    pub foreground: bool,
-    /// How long history and dropped tables are kept [default: 8m, or the last mount's if longer]
-    #[arg(long, value_name = "DURATION", allow_hyphen_values = true)]
-    #[arg(value_parser = atomicfs_engine::parse_duration)]
-    pub retain: Option<Duration>,
-    /// Roll back a transaction in .txn that has not been used for this long
-    #[arg(long, value_name = "DURATION", default_value = "1h", allow_hyphen_values = true)]
-    #[arg(value_parser = parse_timeout)]
-    pub txn_timeout: Duration,
-    /// A commit survives a power cut once it is this old; with `always`, before anyone sees it
-    #[arg(long, value_name = "DURATION|always", default_value = "1s", allow_hyphen_values = true)]
-    #[arg(value_parser = parse_sync)]
-    pub sync: Duration,
-    /// Let other users in, subject to each file's permissions
-    #[arg(long)]
-    pub allow_other: bool,
-    /// Serve every read and write from the daemon
-    #[arg(long)]
-    pub no_passthrough: bool,
-    /// Make rmdir refuse a table or database that is not empty
-    #[arg(long)]
-    pub strict_rmdir: bool,
-    /// Refuse larger drops until `atomicfs drop --force`, e.g. 50GB or 1GiB
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    pub max_drop_bytes: Option<u64>,
-    /// Run as the background half of a `mount` that waits on standard output
-    #[arg(long, hide = true)]
-    pub launched: bool,
+pub struct LogArgs {
+    /// Any path in a mount, even one that has gone
+    pub path: PathBuf,
+    /// Go on, and print each new commit as it is made. The path need not exist yet
+    #[arg(short, long)]
+    pub follow: bool,
+    /// Only the commits after this one
+    #[arg(long, value_name = "WHEN", long_help = WHEN)]
+    pub since: Option<OsString>,
+    /// Of the commits so far, only the last N
+    #[arg(short = 'n', long, value_name = "N")]
+    pub last: Option<usize>,
 }
 
-fn parse_timeout(text: &str) -> Result<Duration, String> {
-    let timeout = atomicfs_engine::parse_duration(text).map_err(|error| error.to_string())?;
-    if timeout.is_zero() { Err("a transaction needs some time".to_owned()) } else { Ok(timeout) }
-}
-
-fn parse_sync(text: &str) -> Result<Duration, &'static str> {
-    let within =
-        if text == "always" { Ok(Duration::ZERO) } else { atomicfs_engine::parse_duration(text) };
-    within.map_err(|_| "expected `always`, or a duration such as 200ms, 1s or 5m")
-}
-
-fn parse_size(text: &str) -> Result<u64, &'static str> {
-    let size = text.parse::<bytesize::ByteSize>();
-    size.map(|size| size.0).map_err(|_| "expected a size such as 4096, 50GB or 1GiB")
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Engine {
+    Duckdb,
+    Clickhouse,
 }

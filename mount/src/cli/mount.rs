@@ -1,0 +1,145 @@
+//! The arguments of `atomicfs mount`. The comments here are its help text.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use atomicfs_engine::parse_duration;
+use clap::builder::BoolishValueParser;
+use clap::{Arg, Args, ValueEnum};
+use tracing::Level;
+
+#[derive(Args)]
+pub struct MountArgs {
+    /// The data directory; made if it is missing
+    #[arg(required_unless_present = "config", requires = "mnt")]
+    pub data: Option<PathBuf>,
+    /// The mount point; made if it is missing
+    #[arg(required_unless_present = "config")]
+    pub mnt: Option<PathBuf>,
+    /// Read settings from a TOML file. Its keys are the names of these flags, and flags win
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Flags as fstab writes them, e.g. retain=1h,strict-rmdir
+    #[arg(short = 'o', value_name = "OPTIONS", value_delimiter = ',')]
+    pub options: Vec<String>,
+    /// Check the settings and print them, and mount nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub flags: MountFlags,
+    /// Run as the background half of a `mount` that waits on standard output
+    #[arg(long, hide = true)]
+    pub launched: bool,
+}
+
+// What the config file and `-o` can also give. `None` is what has not been given.
+#[derive(Args, Clone, Default)]
+#[command(mut_args = as_switch_if_boolean)]
+pub struct MountFlags {
+    /// Stay in the foreground, and log to standard error instead of DATA/atomicfs.log
+    #[arg(long, value_name = BOOL)]
+    pub foreground: Option<bool>,
+    /// How long history and dropped tables are kept [default: 8m, or the last mount's if longer]
+    #[arg(long, value_name = "DURATION", allow_hyphen_values = true, value_parser = parse_duration)]
+    pub retain: Option<Duration>,
+    /// Roll back a transaction in .txn that has not been used for this long [default: 1h]
+    #[arg(long, value_name = "DURATION", allow_hyphen_values = true, value_parser = parse_timeout)]
+    pub txn_timeout: Option<Duration>,
+    /// A commit survives a power cut once it is this old; with `always`, before anyone sees it
+    /// [default: 1s]
+    #[arg(long, value_name = "DURATION|always", allow_hyphen_values = true)]
+    #[arg(value_parser = parse_sync)]
+    pub sync: Option<Duration>,
+    /// Let other users in, subject to each file's permissions
+    #[arg(long, value_name = BOOL)]
+    pub allow_other: Option<bool>,
+    /// Serve every read and write from the daemon
+    #[arg(long, value_name = BOOL)]
+    pub no_passthrough: Option<bool>,
+    /// Make rmdir refuse a table or database that is not empty
+    #[arg(long, value_name = BOOL)]
+    pub strict_rmdir: Option<bool>,
+    /// Refuse larger drops until `atomicfs drop --force`, e.g. 50GB or 1GiB
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub max_drop_bytes: Option<u64>,
+    /// Also serve the metrics over HTTP, at /metrics. A port alone is one of 127.0.0.1
+    #[arg(long, value_name = "[HOST:]PORT", value_parser = parse_address)]
+    pub metrics_listen: Option<SocketAddr>,
+    /// What to log: error, warn, info, debug (each commit) or trace (each request) [default: info]
+    #[arg(long, value_name = "LEVEL", value_parser = parse_level)]
+    pub log_level: Option<Level>,
+    /// How to write the log [default: text]
+    #[arg(long, value_name = "FORMAT", ignore_case = true)]
+    pub log_format: Option<LogFormat>,
+}
+
+const BOOL: &str = "BOOL";
+
+/// A switch can be turned off with `=false`, so that it too can win over the config file.
+fn as_switch_if_boolean(flag: Arg) -> Arg {
+    if flag.get_value_names().is_none_or(|names| names[0] != BOOL) {
+        return flag;
+    }
+    flag.num_args(0..=1)
+        .require_equals(true)
+        .default_missing_value("true")
+        .value_parser(BoolishValueParser::new())
+        .hide_possible_values(true)
+}
+
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+impl MountFlags {
+    /// These, and `weaker` for whatever they leave open.
+    pub fn or(&self, weaker: &Self) -> Self {
+        Self {
+            foreground: self.foreground.or(weaker.foreground),
+            retain: self.retain.or(weaker.retain),
+            txn_timeout: self.txn_timeout.or(weaker.txn_timeout),
+            sync: self.sync.or(weaker.sync),
+            allow_other: self.allow_other.or(weaker.allow_other),
+            no_passthrough: self.no_passthrough.or(weaker.no_passthrough),
+            strict_rmdir: self.strict_rmdir.or(weaker.strict_rmdir),
+            max_drop_bytes: self.max_drop_bytes.or(weaker.max_drop_bytes),
+            metrics_listen: self.metrics_listen.or(weaker.metrics_listen),
+            log_level: self.log_level.or(weaker.log_level),
+            log_format: self.log_format.or(weaker.log_format),
+        }
+    }
+}
+
+fn parse_timeout(text: &str) -> Result<Duration, String> {
+    let timeout = parse_duration(text).map_err(|error| error.to_string())?;
+    if timeout.is_zero() { Err("a transaction needs some time".to_owned()) } else { Ok(timeout) }
+}
+
+fn parse_sync(text: &str) -> Result<Duration, &'static str> {
+    let is_always = text.trim().eq_ignore_ascii_case("always");
+    let within = if is_always { Ok(Duration::ZERO) } else { parse_duration(text) };
+    within.map_err(|_| "expected `always`, or a duration such as 200ms, 1s or 5m")
+}
+
+fn parse_size(text: &str) -> Result<u64, &'static str> {
+    let size = text.trim().parse::<bytesize::ByteSize>();
+    size.map(|size| size.0).map_err(|_| "expected a size such as 4096, 50GB or 1GiB")
+}
+
+fn parse_level(text: &str) -> Result<Level, &'static str> {
+    let text = if text.eq_ignore_ascii_case("warning") { "warn" } else { text };
+    text.parse().map_err(|_| "expected error, warn, info, debug or trace")
+}
+
+fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let address = match text.trim_start_matches(':').parse::<u16>() {
+        Ok(port) => Some(SocketAddr::from(([127, 0, 0, 1], port))),
+        Err(_) => text.to_socket_addrs().ok().and_then(|mut found| found.next()),
+    };
+    address.ok_or("expected a port or an address, such as 9464 or 0.0.0.0:9464")
+}

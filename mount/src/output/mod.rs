@@ -1,0 +1,35 @@
+//! Text for people. Nothing in it that a user chose is obeyed by a terminal, and it has colour only
+//! on one.
+
+mod progress;
+mod table;
+
+use std::io::Write;
+
+use serde_json::{Map, Value};
+
+pub use progress::{bytes_bar, while_waiting};
+pub use table::{Table, fields, table};
+
+pub type Row = Map<String, Value>;
+
+/// Escapes control characters, and those that reorder the text around them.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}' => {
+                shown.extend(character.escape_unicode());
+            }
+            _ if character.is_control() => shown.extend(character.escape_default()),
+            _ => shown.push(character),
+        }
+    }
+    shown
+}
+
+/// Says one line on standard error, which may be closed.
+pub fn complain(message: &str) {
+    let style = anstyle::AnsiColor::Red.on_default().bold();
+    let _ = writeln!(anstream::stderr(), "{style}atomicfs:{style:#} {}", printable(message));
+}

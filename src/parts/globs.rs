@@ -1,0 +1,92 @@
+//! Keeps a process that lists a directory, and then opens what it found, away from half a part.
+//!
+//! A new draft is in no listing, but it can be opened by name. So a listing must not give a name that
+//! a draft is about to take, and a name from an earlier listing must not lead to one.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
+
+use super::Draft;
+use crate::catalog::{Caller, Process, State};
+use crate::error::{Error, Result};
+use crate::index::At;
+use crate::model::{Id, Link, Time, Ts};
+
+/// For this long, a process has "just" created an empty file, or listed a directory.
+const JUST_NOW: Duration = Duration::from_secs(60);
+/// A process that means to reopen an empty file has done so by then.
+const REOPENED_WITHIN: Duration = Duration::from_millis(100);
+const MAX_CREATED: usize = 1024;
+const MAX_LISTED: usize = 4096;
+
+#[derive(Default)]
+pub(crate) struct Globs {
+    created: VecDeque<Created>,
+    /// Each process's last listing of a directory. When the first map is full it becomes the second.
+    listed: [HashMap<(Process, Id), (Ts, Time)>; 2],
+}
+
+struct Created {
+    version: Id,
+    /// Its directory, while it is listed there under a name that readers do not pass over.
+    directory: Option<Id>,
+    by: Process,
+    time: Time,
+}
+
+impl Globs {
+    pub(super) fn note_created_empty(
+        &mut self,
+        version: Id,
+        name: Option<&Link>,
+        by: Process,
+        time: Time,
+    ) {
+        if self.created.len() == MAX_CREATED {
+            self.created.pop_front();
+        }
+        let name = name.filter(|link| !matches!(link.name.first(), Some(b'.' | b'_')));
+        self.created.push_back(Created { version, directory: name.map(|it| it.parent), by, time });
+    }
+
+    /// Whether this process has just created that version, empty.
+    pub(super) fn note_reopening(&mut self, version: Id, by: Process, now: Time) -> bool {
+        let mut recent =
+            self.created.iter_mut().rev().take_while(|it| now < it.time.plus(JUST_NOW));
+        recent
+            .find(|it| (it.version, it.by) == (version, by))
+            .map(|it| it.directory = None)
+            .is_some()
+    }
+
+    /// Returns the other processes that may be about to reopen an empty file in the directory.
+    pub fn note_listing(&mut self, by: Process, directory: Id, ts: Ts, now: Time) -> Vec<u32> {
+        if self.listed[0].len() >= MAX_LISTED {
+            self.listed.swap(0, 1);
+            self.listed[0].clear();
+        }
+        self.listed[0].insert((by, directory), (ts, now));
+        let recent = self.created.iter().rev().take_while(|it| now < it.time.plus(REOPENED_WITHIN));
+        let others = recent.filter(|it| it.directory == Some(directory) && it.by != by);
+        let mut pids = Vec::from_iter(others.map(|it| it.by.pid));
+        pids.dedup();
+        pids
+    }
+}
+
+impl State {
+    /// Refuses a reader a new draft, if the reader has its name from a listing of an earlier file.
+    pub(super) fn require_meant(&self, reader: &Caller, draft: &Draft) -> Result<()> {
+        for link in draft.names().iter().filter(|_| draft.branch.is_live()) {
+            let key = (reader.process, link.parent);
+            if let Some(&(ts, time)) = self.globs.listed.iter().find_map(|it| it.get(&key))
+                && self.now() < time.plus(JUST_NOW)
+                && !draft.is_written_by(reader)
+                && self.index.tree(At::Commit(ts)).entry(link.parent, &link.name)?.is_some()
+            {
+                return Err(Error::Replaced);
+            }
+        }
+        Ok(())
+    }
+}
