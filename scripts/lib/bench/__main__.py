@@ -11,6 +11,7 @@ from pathlib import Path
 
 from . import ddl, durable, history, latency, parquet, report, scale, small_files, streaming
 from .measure import Run, command
+from .results import Result, load, stolen_and_wanted_ticks
 
 PARTS = {
     "streaming": streaming.run,
@@ -32,38 +33,59 @@ def machine(where: Path) -> str:
     return f"{os.cpu_count()} cores of {model}, Linux {linux}, backed by {kind}"
 
 
-def main() -> None:
+def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, prog="scripts/bench")
     parser.add_argument("--dir", type=Path, default=tempfile.gettempdir(), help="where to work")
+    parser.add_argument("--only", choices=PARTS, nargs="+", help="run just these parts")
     how = parser.add_mutually_exclusive_group()
-    how.add_argument("--only", choices=PARTS, nargs="+", help="run just these parts")
     how.add_argument("--quick", action="store_true", help="a short run that judges nothing")
-    how.add_argument("--publish", action="store_true", help="put the results into docs/")
-    arguments = parser.parse_args()
+    how.add_argument("--publish", action="store_true", help="put each part's latest into docs/")
+    return parser.parse_args()
+
+
+def run_part(name: str, run: Run) -> Result:
+    os.sync()
+    start, before = time.monotonic(), stolen_and_wanted_ticks()
+    rows = PARTS[name](run)
+    stolen, wanted = (now - it for now, it in zip(stolen_and_wanted_ticks(), before, strict=True))
+    result = Result(rows, stolen / wanted)
+    print(f"{name}: {time.monotonic() - start:.0f} s, {result.stolen:.0%} stolen", file=sys.stderr)
+    if not run.quick:
+        result.save(name)
+    return result
+
+
+def describe(results: dict[str, Result], where: Path, judged: bool) -> str:
+    stolen = ", ".join(f"{name} {it.stolen:.0%}" for name, it in results.items())
+    table = report.table([row for it in results.values() for row in it.rows], judged)
+    return f"{machine(where)}.\nCPU time that the machine's host withheld: {stolen}.\n\n{table}"
+
+
+def publish(where: Path) -> None:
+    results = {name: it for name in PARTS if (it := load(name))}
+    if missing := PARTS.keys() - results:
+        sys.exit(f"Nothing was published, since these have not been run: {' '.join(missing)}")
+    report.publish(Path("docs/performance.md"), describe(results, where, judged=True))
+    report.draw([row for it in results.values() for row in it.rows], Path("docs/performance.svg"))
+
+
+def main() -> None:
+    arguments, results = parse_arguments(), {}
     if os.geteuid() != 0:
         sys.exit("The benchmark needs root, for passthrough and loop devices.")
-
-    rows = []
     # A part's files go when the next begins, and the last one's only after the results are out.
     with ExitStack() as files:
         for name in arguments.only or PARTS:
             files.close()
-            os.sync()
-            start = time.monotonic()
             work = tempfile.TemporaryDirectory(dir=arguments.dir, prefix="atomicfs-bench-")
-            found = PARTS[name](Run(Path(files.enter_context(work)).resolve(), arguments.quick))
-            if arguments.publish:
-                print(report.table(found, judged=True), file=sys.stderr)
-            rows += found
-            print(f"{name}: {time.monotonic() - start:.0f} s", file=sys.stderr)
-        text = f"{machine(arguments.dir)}.\n\n{report.table(rows, judged=not arguments.quick)}"
-        print(text, flush=True)
+            directory = Path(files.enter_context(work)).resolve()
+            results[name] = run_part(name, Run(directory, arguments.quick))
+        print(describe(results, arguments.dir, judged=not arguments.quick), flush=True)
         if arguments.publish:
-            report.publish(Path("docs/performance.md"), text)
-            report.draw(rows, Path("docs/performance.svg"))
+            publish(arguments.dir)
         elif arguments.quick:
             with tempfile.NamedTemporaryFile(suffix=".svg") as chart:
-                report.draw(rows, Path(chart.name))
+                report.draw([row for it in results.values() for row in it.rows], Path(chart.name))
 
 
 main()
