@@ -6,7 +6,7 @@ target=${CARGO_TARGET_DIR:-$root/target}
 tools=$target/tools
 cd "$root" || exit 1
 export PATH=$tools/venv/bin:$tools/bin:$PATH
-export PYTHONDONTWRITEBYTECODE=1
+export PYTHONPYCACHEPREFIX=$tools/pycache
 
 say() { printf '\n== %s\n' "$*" >&2; }
 
@@ -24,7 +24,8 @@ need_packages() {
     ((EUID == 0)) || sudo=(sudo)
     say "Installing ${missing[*]}"
     "${sudo[@]}" apt-get update -qq
-    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y "${missing[@]}" > /dev/null
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends \
+        "${missing[@]}" > /dev/null
 }
 
 # Usage: need_python_packages LIST..., each the name of a file in scripts/ without its .txt
@@ -36,7 +37,7 @@ need_python_packages() {
         python3 -c 'import ensurepip' 2> /dev/null || need_packages python3-venv:python3-venv
         say "Installing the Python packages of scripts/$list.txt into $tools/venv"
         [[ -x $tools/venv/bin/pip ]] || python3 -m venv "$tools/venv"
-        "$tools/venv/bin/pip" install --quiet --requirement "scripts/$list.txt"
+        "$tools/venv/bin/pip" install --quiet --no-compile --requirement "scripts/$list.txt"
         cp "scripts/$list.txt" "$tools/venv/$list"
     done
 }
@@ -45,7 +46,8 @@ need_python_packages() {
 need_crate() {
     [[ $("$1" --version 2> /dev/null) == "$1 $2" ]] && return
     say "Building $1 $2"
-    cargo install --quiet --locked --root "$tools" --target-dir "$tools/build" --version "$2" "$1"
+    cargo install --quiet --locked --debug --config profile.dev.debug=false --root "$tools" \
+        --target-dir "$tools/build" --version "$2" "$1"
 }
 
 # Puts an optimised `atomicfs` on the PATH, unless ATOMICFS_BIN names a directory that has one.
@@ -53,4 +55,12 @@ need_atomicfs() {
     need_packages cc:build-essential fusermount3:fuse3
     [[ -n ${ATOMICFS_BIN:-} ]] || cargo build --quiet --release --locked
     export PATH=${ATOMICFS_BIN:-$target/release}:$PATH
+}
+
+need_test_tools() {
+    need_packages fusermount3:fuse3 setfattr:attr rsync:rsync sqlite3:sqlite3 shellcheck:shellcheck \
+        setpriv:util-linux strace:strace restic:restic borg:borgbackup java:default-jre-headless \
+        mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs bindfs:bindfs eatmydata:eatmydata jq:jq git:git \
+        vim:vim rclone:rclone podman:podman crun:crun busybox:busybox-static
+    need_python_packages requirements requirements-bench requirements-test
 }

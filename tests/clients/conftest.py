@@ -1,0 +1,121 @@
+"""A mount for each test, with a time limit, beside a plain directory to compare it with."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+TIME_LIMIT_SECS = 240
+ROOT = Path(__file__).parents[2]
+# No engine may reach out of this machine.
+os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "AWS_EC2_METADATA_DISABLED": "true"}
+
+
+def require(possible, what):
+    if not possible:
+        assert "CI" not in os.environ, f"this test needs {what}"
+        pytest.skip(f"NOT RUN: this test needs {what}")
+
+
+def sh(script, cwd, *arguments, **environment):
+    result = subprocess.run(
+        ["bash", "-euo", "pipefail", "-c", script, "test", *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | {"LC_ALL": "C.UTF-8"} | environment,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="backslashreplace",
+        timeout=TIME_LIMIT_SECS,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+class Mount:
+    def __init__(self, top, flags):
+        self.top, self.mnt, self.plain, self.pid = top, top / "mnt", top / "plain", None
+        self.table = self.mnt / "db/t"
+        self.flags = flags
+        self.plain.mkdir()
+
+    def start(self, *flags):
+        if self.pid:
+            self.sh("atomicfs umount mnt")
+            self.pid = None
+        started = self.sh('atomicfs mount data mnt --json "$@"', *self.flags, *flags)
+        self.pid = json.loads(started)["pid"]
+
+    def sh(self, script, *arguments, **environment):
+        """Runs beside `mnt`."""
+        return sh(script, self.top, *arguments, **environment)
+
+    def json(self, script):
+        return [json.loads(line) for line in self.sh(script).split("\n")[:-1]]
+
+    def kill(self):
+        if self.pid:
+            with suppress(ProcessLookupError):
+                os.kill(self.pid, signal.SIGKILL)
+        subprocess.run(["fusermount3", "-uz", self.mnt], capture_output=True)
+
+
+@pytest.fixture
+def mode():
+    """For a test that does not depend on how bytes move."""
+    return "any"
+
+
+both_modes = pytest.mark.parametrize("mode", ["passthrough", "served"])
+
+
+@pytest.fixture
+def mount(mode):
+    require(os.access("/dev/fuse", os.W_OK), "/dev/fuse")
+    os.umask(0o022)
+    top = Path(tempfile.mkdtemp(prefix="atomicfs-test-")).resolve()
+    top.chmod(0o755)
+    it = Mount(top, ["--no-passthrough"] if mode == "served" else [])
+    watchdog = threading.Timer(TIME_LIMIT_SECS, it.kill)
+    watchdog.start()
+    try:
+        it.start()
+        if mode == "passthrough":
+            require(it.json("atomicfs status mnt --json")[0]["passthrough"], "passthrough")
+        yield it
+        assert "panicked" not in (top / "data/atomicfs.log").read_text()
+    finally:
+        watchdog.cancel()
+        it.kill()
+        shutil.rmtree(top, ignore_errors=True)
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.driver.host": "127.0.0.1",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+    }
+    session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+    yield session
+    session.stop()

@@ -1,0 +1,124 @@
+"""`atomicfs views`, with its SQL run by DuckDB and by ClickHouse."""
+
+import json
+import os
+
+import duckdb
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from chdb.session import Session
+
+
+class Engine:
+    def __init__(self, name, mount, session):
+        self.name, self.mount, self.session = name, mount, session
+
+    def define(self, *arguments):
+        sql = self.mount.sh(f'atomicfs views --for {self.name} "$@"', *arguments)
+        self.session.query(sql)
+        return sql
+
+    def rows(self, query):
+        if self.name == "duckdb":
+            return [list(row) for row in self.session.execute(query).fetchall()]
+        return json.loads(self.session.query(query, "JSONCompact").bytes())["data"]
+
+    def quote(self, name):
+        if self.name == "clickhouse":
+            name = name.replace("\\", "\\\\")
+        return '"' + name.replace('"', '""') + '"'
+
+
+@pytest.fixture(params=["duckdb", "clickhouse"])
+def engine(request, mount):
+    is_duckdb = request.param == "duckdb"
+    session = duckdb.connect() if is_duckdb else Session(str(mount.top / "clickhouse"))
+    yield Engine(request.param, mount, session)
+    session.close()
+
+
+def write(path, **columns):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        pq.write_table(pa.table(columns), file)
+
+
+def test_each_format_is_read_without_what_writers_leave_around(mount, engine):
+    mount.sh(r"""
+        mkdir -p mnt/db/{csv,tsv,lines,zipped}; cd mnt/db
+        for n in 1 2; do
+            printf 'id,name\n%s,"a, b"\n' $n > csv/$n.csv
+            printf 'id\tname\n%s\ta, b\n' $n > tsv/$n.tsv
+            echo "{\"id\": $n, \"name\": \"a, b\"}" > lines/$n.jsonl
+        done
+        gzip < csv/1.csv > zipped/1.csv.gz; cp csv/2.csv zipped
+        cp csv/1.csv csv/.1.csv; touch csv/_SUCCESS
+    """)
+    write(mount.table / "1.parquet", id=[1], name=["a, b"])
+    write(mount.table / "2026/2.parquet", id=[2], name=["a, b"])
+    for hidden in ["_temporary/3.parquet", ".staging/3.parquet", "_3.parquet"]:
+        write(mount.table / hidden, id=[3], name=["hidden"])
+    engine.define("mnt")
+    for table in ["t", "csv", "tsv", "lines", "zipped"]:
+        found = engine.rows(f"SELECT * FROM db.{table} ORDER BY id")
+        assert found == [[1, "a, b"], [2, "a, b"]], table
+
+
+@pytest.mark.parametrize("table", ["t", "not=a key"])
+def test_hive_partitions_are_columns(mount, engine, table):
+    top = mount.mnt / "db" / table
+    write(top / "year=2025/city=Oslo/0.parquet", id=[1])
+    write(top / "year=2026/city=Bern/0.parquet", id=[2, 3])
+    write(top / "_temporary/0/year=2026/city=Bern/0.parquet", id=[9])
+    engine.define("mnt")
+    view = f"db.{engine.quote(table)}"
+    assert engine.rows(f"SELECT id, city FROM {view} WHERE year = 2025") == [[1, "Oslo"]]
+    assert [len(row) for row in engine.rows(f"SELECT * FROM {view}")] == [3, 3, 3]
+
+
+def test_a_live_view_follows_its_table_and_a_pinned_one_does_not(mount, engine):
+    write(mount.table / "1.parquet", id=[1])
+    mount.sh("mkdir mnt/.snapshots/first")
+    engine.define("mnt/db/t")
+    write(mount.table / "2.parquet", id=[2], added=["later"])
+    assert engine.rows("SELECT id FROM db.t ORDER BY id") == [[1], [2]]
+    engine.define("mnt", "--at", "latest")
+    mount.sh("rmdir mnt/db")
+    assert engine.rows("SELECT id, added FROM db.t ORDER BY id") == [[1, None], [2, "later"]]
+    assert "/.snapshots/3/db/t/" in engine.define("mnt", "--at", "first")
+    assert engine.rows("SELECT * FROM db.t") == [[1]]
+
+
+def test_names_stay_names(mount, engine):
+    names = [
+        "with space", 'dou"ble', "sin'gle", "back`tick", "注文", "заказы", "select",
+        "a.b", "x'); DROP SCHEMA db; --", "new\nline", "sta*r", "wh?t", "[ab]", "{a,b}", "50%",
+        "_a",
+    ]  # fmt: skip
+    names += ["back\\slash"] if engine.name == "clickhouse" else []
+    for number, name in enumerate(names):
+        write(mount.mnt / name / name / "0.parquet", id=[number])
+    assert "-- No view" not in engine.define("mnt")
+    for number, name in enumerate(map(engine.quote, names)):
+        assert engine.rows(f"SELECT id FROM {name}.{name}") == [[number]], name
+
+
+def test_a_table_without_a_view_is_named_with_the_reason(mount, engine):
+    for path in ["t/0", "delta/0", "mixed/0", "keys/a=1/0", "keys/b=1/0", "a\\b/0", "a-b/0", "T/0"]:
+        write(mount.mnt / f"db/{path}.parquet", id=[1])
+    write(mount.mnt / os.fsdecode(b"db/\xff/0.parquet"), id=[1])
+    mount.sh("cd mnt/db; mkdir delta/_delta_log $'empty\\nSELECT nonsense'; echo 1 > mixed/1.csv")
+    engine.define("mnt")
+    lines = mount.json(f"atomicfs views mnt --for {engine.name} --json")
+    skipped = {line["table"]: line["skipped"] for line in lines if line["sql"] is None}
+    expected = {
+        "delta": "Delta Lake manages it",
+        "mixed": "it mixes parquet and csv",
+        "keys": "the same keys",
+        "empty\nSELECT nonsense": "no part of",
+        "a\\b": "globs cannot",
+        "\ufffd": "not UTF-8",
+    } | ({"t": "ignores case"} if engine.name == "duckdb" else {})
+    assert skipped.keys() == expected.keys()
+    assert all(reason in skipped[table] for table, reason in expected.items())
