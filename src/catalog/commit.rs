@@ -158,6 +158,7 @@ impl State {
             index.forget_draft(version)
         })?;
         self.record_sum(growth);
+        self.note_touched(edit.subdirectories.into_keys());
         Ok(())
     }
 
@@ -181,6 +182,7 @@ impl State {
         also: impl Fn(&Index, Ts) -> Result<()>,
     ) -> Result<()> {
         self.env.durability.require_sound()?;
+        self.env.touched.clear();
         // Commit times always rise, even if the clock is set back.
         set.time = set.time.max(Time(self.head.time.0 + 1));
         let before = self.mirrors(objects)?;

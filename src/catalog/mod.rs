@@ -46,7 +46,7 @@ use crate::parts::{Drafts, Globs, Handles};
 use crate::reclaim::Reclaimer;
 use crate::report::Refusals;
 use crate::store::{Durability, Reserve, Store};
-use crate::tree::Node;
+use crate::tree::{Node, Touched};
 use crate::txn::{Branch, Transactions};
 
 /// How a [`Catalog`] behaves.
@@ -121,6 +121,7 @@ pub(crate) struct Env {
     sync: Alarm,
     /// Held for the length of a sync: how many of [`State::writes`] the last one covered.
     synced_writes: Mutex<u64>,
+    pub touched: Touched,
     pub cache: OnceLock<Box<dyn Cache>>,
     /// Held by the one large transaction that is being merged.
     pub merging: Mutex<()>,

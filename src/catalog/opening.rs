@@ -18,6 +18,7 @@ use crate::reclaim::{self, Reclaimer};
 use crate::recovery::{self, Claim};
 use crate::report::Refusals;
 use crate::store::{Durability, Reserve, Store};
+use crate::tree::Touched;
 use crate::txn::Transactions;
 use crate::{backup, faults};
 
@@ -94,6 +95,7 @@ impl Shared {
             checkpoint: Alarm::default(),
             sync: Alarm::default(),
             synced_writes: Mutex::new(0),
+            touched: Touched::default(),
             cache: OnceLock::new(),
             merging: Mutex::new(()),
             owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),

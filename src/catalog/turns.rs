@@ -25,11 +25,18 @@ pub(super) struct Turns {
     start: Instant,
     /// When a caller last wanted the lock, in nanoseconds from `start`.
     wanted_at: AtomicU64,
+    /// Callers that spin are in no queue, and may not be running.
+    waiting: AtomicU64,
 }
 
 impl Turns {
     pub fn new(state: State) -> Self {
-        Self { state: Mutex::new(state), start: Instant::now(), wanted_at: AtomicU64::new(0) }
+        Self {
+            state: Mutex::new(state),
+            start: Instant::now(),
+            wanted_at: 0.into(),
+            waiting: 0.into(),
+        }
     }
 
     fn note_wanted(&self) -> Duration {
@@ -45,20 +52,27 @@ impl Turns {
 
     fn for_caller(&self) -> MutexGuard<'_, State> {
         let since = self.note_wanted();
-        loop {
-            if let Some(state) = self.state.try_lock() {
-                return state;
-            }
-            if self.note_wanted() > since + SPIN {
-                return self.state.lock();
-            }
-            yield_now();
+        if let Some(state) = self.state.try_lock() {
+            return state;
         }
+        self.waiting.fetch_add(1, Ordering::Relaxed);
+        let state = loop {
+            yield_now();
+            match self.state.try_lock() {
+                Some(state) => break state,
+                None if self.note_wanted() > since + SPIN => break self.state.lock(),
+                None => {}
+            }
+        };
+        self.note_wanted();
+        self.waiting.fetch_sub(1, Ordering::Relaxed);
+        state
     }
 
     fn for_step(&self) -> MutexGuard<'_, State> {
         let since = Instant::now();
-        while self.since_wanted() < GAP && since.elapsed() < LONGEST_GIVING_WAY {
+        let is_wanted = || self.waiting.load(Ordering::Relaxed) > 0 || self.since_wanted() < GAP;
+        while is_wanted() && since.elapsed() < LONGEST_GIVING_WAY {
             // A thread that only yields is often chosen again, ahead of the caller on its core.
             sleep(GAP);
         }

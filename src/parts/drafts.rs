@@ -68,23 +68,6 @@ impl Drafts {
         inner.names.iter().for_each(|link| self.forget_name(draft.branch, link));
     }
 
-    pub(super) fn add_name(
-        &mut self,
-        draft: &Arc<Draft>,
-        inner: &mut Inner,
-        link: Link,
-        now: Time,
-    ) {
-        let names = self
-            .by_directory
-            .entry((draft.branch, link.parent))
-            .or_insert_with(|| Names { drafts: HashMap::new(), last: now });
-        names.drafts.insert(link.name.clone(), Arc::clone(draft));
-        names.last = now;
-        inner.names.push(link);
-        inner.record.ctime = now;
-    }
-
     fn forget_name(&mut self, branch: Branch, link: &Link) {
         if let Some(names) = self.by_directory.get_mut(&(branch, link.parent)) {
             names.drafts.remove(&link.name);
@@ -118,9 +101,28 @@ impl State {
         Ok(path.map(|path| [prefix, path].concat()))
     }
 
+    pub(super) fn add_draft_name(
+        &mut self,
+        draft: &Arc<Draft>,
+        inner: &mut Inner,
+        link: Link,
+        now: Time,
+    ) {
+        self.env.touched.clear();
+        let names = self
+            .drafts
+            .by_directory
+            .entry((draft.branch, link.parent))
+            .or_insert_with(|| Names { drafts: HashMap::new(), last: now });
+        names.drafts.insert(link.name.clone(), Arc::clone(draft));
+        names.last = now;
+        inner.names.push(link);
+        inner.record.ctime = now;
+    }
+
     pub fn name_draft(&mut self, draft: &Arc<Draft>, link: Link) {
         let now = self.now();
-        self.drafts.add_name(draft, &mut draft.lock(), link, now);
+        self.add_draft_name(draft, &mut draft.lock(), link, now);
         self.save_or_warn(draft);
     }
 

@@ -59,7 +59,7 @@ impl Catalog {
             inner.names.extend(link.clone());
             state.start_tail(&draft, &mut inner, true)?;
             if let Some(link) = inner.names.pop() {
-                state.drafts.add_name(&draft, &mut inner, link, now);
+                state.add_draft_name(&draft, &mut inner, link, now);
             }
         }
         state.drafts.insert(&draft);
@@ -206,7 +206,7 @@ impl State {
         self.commit(caller.author(), edit)?;
         self.note_outdated(Node::directory(draft.branch, link.parent));
         inner.rewrite = false;
-        self.drafts.add_name(draft, inner, link, now);
+        self.add_draft_name(draft, inner, link, now);
         self.save(draft, inner)
     }
 }

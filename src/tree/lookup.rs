@@ -38,7 +38,7 @@ impl Catalog {
 
     /// The attributes of a node.
     pub fn entry(&self, node: Node) -> Result<Entry> {
-        self.lock().entry(node)
+        self.shared.env.touched.get(node).map_or_else(|| self.lock().entry(node), Ok)
     }
 
     /// The target of a symbolic link.

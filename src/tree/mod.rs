@@ -9,6 +9,7 @@ mod node;
 mod place;
 mod remove;
 mod rename;
+mod touched;
 mod xattrs;
 
 pub(crate) use access::still_allows;
@@ -21,5 +22,6 @@ pub(crate) use place::{
     COMMIT_FILE, MAX_DEPTH, Place, Slot, check_name, check_object_name, path_of, path_to,
 };
 pub use rename::RenameMode;
+pub(crate) use touched::Touched;
 pub use xattrs::XattrMode;
 pub(crate) use xattrs::check_xattrs;

@@ -282,6 +282,7 @@ impl State {
             return Err(Error::DraftsOpen(open.join(", ")));
         }
         self.transactions.publishing += 1;
+        self.env.touched.clear();
         let txn = self.transactions.get_mut(branch)?;
         txn.phase = Phase::Committing;
         Ok(txn.changes)
