@@ -205,7 +205,14 @@ impl State {
         self.transactions.note_commit(ts, writes, disturbs);
         self.head = Commit { ts, time: set.time };
         let Author { uid, pid, process } = &set.author;
-        tracing::debug!(ts = ts.0, action = ?set.action, process = &**process, pid, uid, "commit");
+        tracing::debug!(
+            ts = ts.0,
+            action = serde_json::json!(set.action).as_str(),
+            process = &**process,
+            pid,
+            uid,
+            "commit"
+        );
         self.env.sync_within(self.now(), self.env.options.sync_within);
         self.record_step(&Step::Commit { ts, set: Cow::Borrowed(&set), merging });
         if !objects.is_empty() {

@@ -91,9 +91,8 @@ impl State {
         // As `&str`, what users have put in names is escaped by whichever format the log has.
         let shown = &*String::from_utf8_lossy(path.as_deref().unwrap_or_default());
         let (Author { uid, pid, process }, why) = (&author, reason.as_str());
-        tracing::warn!(
-            operation,
-            path = shown,
+        let name = nix::errno::Errno::from_raw(errno);
+        tracing::warn!(operation, path = shown, errno = ?name,
             reason = why,
             process = &**process,
             pid,

@@ -1,7 +1,7 @@
 //! The UUID store: one directory per table, one plain file per blob.
 //!
 //! A blob only ever grows, so the prefix that a version names never changes. A blob that is open
-//! anywhere in this process is never deleted.
+//! anywhere in this process, or that an open version names, is never deleted.
 
 mod blob;
 pub(crate) mod checksum;

@@ -114,4 +114,5 @@ def test_the_log_has_levels_and_can_be_json(mount):
     lines = [json.loads(line) for line in log("--log-level", "debug", "--log-format", "json")]
     commit, refusal = (line for line in lines if line["level"] != "INFO")
     assert (commit["level"], commit["message"], commit["ts"]) == ("DEBUG", "commit", 3)
+    assert (commit["action"], refusal["errno"]) == ("create", "EPERM")
     assert (refusal["level"], refusal["path"], refusal["process"]) == ("WARN", 'a"\n\x1b', "touch")

@@ -19,6 +19,7 @@ def stand_in_for_docker(mount):
     require(os.geteuid() == 0, "root")
     mount.sh(r"""
         mkdir -p bin image/bin; cp "$(command -v busybox)" image/bin
+        for file in $(ldd image/bin/busybox | grep -o '/[^ ]*'); do cp --parents $file image; done
         for name in sh cat; do ln -s busybox image/bin/$name; done
         cat > containers.conf <<END
 [containers]

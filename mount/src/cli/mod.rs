@@ -310,5 +310,6 @@ pub struct LogArgs {
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Engine {
     Duckdb,
+    #[value(alias = "chdb")]
     Clickhouse,
 }

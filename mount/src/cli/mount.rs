@@ -23,7 +23,7 @@ pub struct MountArgs {
     /// Flags as fstab writes them, e.g. retain=1h,strict-rmdir
     #[arg(short = 'o', value_name = "OPTIONS", value_delimiter = ',')]
     pub options: Vec<String>,
-    /// Check the settings and print them, and mount nothing
+    /// Read the settings and print them, and neither mount nor look at the directories
     #[arg(long)]
     pub dry_run: bool,
     #[command(flatten)]

@@ -39,6 +39,9 @@ fn exact_time(time: &Value) -> Option<String> {
 /// A follower holds the commit that it has got to, so it misses no change, whatever has expired.
 pub fn log(LogArgs { path, follow, since, mut last }: LogArgs, json: bool) -> Result<()> {
     let (location, mut table) = (Location::of(&path)?, Table::default());
+    if follow && !path.exists() {
+        output::complain(&format!("{} is not there now; waiting for it", path.display()));
+    }
     let mut reached = since.map(|when| location.hold_commit(with_zone(when))).transpose()?;
     loop {
         let newest = location.hold_commit("latest".into())?;

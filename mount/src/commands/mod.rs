@@ -74,7 +74,7 @@ pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
             .with_context(|| format!("cannot exchange {} and {}", a.display(), b.display()))
             .and_then(|()| say_pairs(json, &[a.clone(), b.clone(), b, a])),
         Command::Undrop { path, uuid } => {
-            change(&path, Action::Undrop { uuid }).and_then(|()| warn_if_empty(&path))
+            change(&path, Action::Undrop { uuid }).inspect(|()| warn_if_empty(&path))
         }
         Command::Detach { path } => change(&path, Action::Detach),
         Command::Attach { path, uuid } => change(&path, Action::Attach { uuid }),
@@ -133,15 +133,13 @@ fn say_pairs(json: bool, paths: &[PathBuf]) -> Result<()> {
 }
 
 /// What was emptied by one process and dropped by another comes back empty.
-fn warn_if_empty(path: &Path) -> Result<()> {
+fn warn_if_empty(path: &Path) {
     if std::fs::read_dir(path).is_ok_and(|mut entries| entries.next().is_none()) {
-        let path = output::printable(&path.to_string_lossy());
-        writeln!(
-            io::stderr(),
-            "atomicfs: {path} is back, but empty; `atomicfs log` and `atomicfs restore` reach what it held before"
-        )?;
+        output::complain(&format!(
+            "{} is back, and empty; if it once held parts, `atomicfs log` and `atomicfs restore` reach them",
+            path.display()
+        ));
     }
-    Ok(())
 }
 
 fn wait_until_gone(location: &Location, dropped: &[Row]) -> Result<()> {

@@ -44,13 +44,17 @@ pub fn print(given: &Path, engine: Engine, at: Option<OsString>, json: bool) -> 
 
     let mut printer =
         Printer { engine, json, ts, databases: HashSet::new(), views: HashSet::new() };
+    let wanted = names.iter().fold(root.clone(), |path, name| path.join(name));
+    if let Some(ts) = ts.filter(|_| !wanted.exists()) {
+        anyhow::bail!("{} did not exist at commit {ts}", given.display());
+    }
+    wanted.metadata().with_context(|| given.display().to_string())?;
     if let Some(ts) = ts {
         printer.say(&format!(
             "-- As of commit {ts}, which must be kept or pinned for these to work."
         ))?;
     }
-    let wanted = names.iter().fold(root.clone(), |path, name| path.join(name));
-    wanted.metadata().with_context(|| wanted.display().to_string())?;
+
     for database in children(&root, names.first())? {
         match children(&database, names.get(1)) {
             Ok(tables) => tables.iter().try_for_each(|table| printer.table(table))?,

@@ -97,7 +97,9 @@ fn schedule(value: &Value) -> Result<Schedule> {
     ensure!(!name.is_empty(), "`name` is empty");
     check_snapshot_name(format!("{name}-20260101T000000Z").as_ref())
         .with_context(|| format!("`name` cannot be {name:?}"))?;
-    let span = parse_duration(&every).with_context(|| format!("`every` cannot be {every:?}"))?;
+    let span = parse_duration(&every).ok().with_context(|| {
+        format!("`every` cannot be {every:?}: expected a duration such as 15m, 1h or 1d")
+    })?;
     ensure!(span >= Duration::from_secs(1), "`every` must be 1s or more");
     let count = keep.parse().ok().filter(|&count| count > 0);
     let keep =

@@ -86,6 +86,7 @@ impl Config {
             "sync_seconds": options.sync_within.as_secs_f64(),
             "allow_other": self.allow_other,
             "passthrough": self.passthrough,
+            "noexec": self.no_exec,
             "strict_rmdir": options.strict_rmdir,
             "max_drop_bytes": options.max_drop_bytes,
             "metrics_listen": self.metrics_listen,

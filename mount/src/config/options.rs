@@ -32,6 +32,9 @@ pub fn parse(options: &[String]) -> Result<Given> {
             ("exec" | "noexec", None) => given.no_exec = key == "noexec",
             ("sync", None) => keys::set(&mut given.flags, key, Some("always"))?,
             ("ro", _) => bail!("a catalog cannot be mounted `ro`; bind-mount one of its snapshots"),
+            ("uid" | "gid" | "umask", _) => {
+                bail!("there is no `{key}`: each file has its own owner and mode")
+            }
             ("remount", _) => bail!("settings cannot be changed by `remount`; unmount, and mount"),
             _ => match keys::recognise(key, &known)? {
                 "config" => given.config = Some(value.context("`config` needs a value")?.into()),

@@ -12,7 +12,7 @@ const STICKY: u16 = 0o1000;
 pub struct Requester {
     pub caller: Caller,
     pub umask: u16,
-    uid: u32,
+    pub uid: u32,
 }
 
 impl Requester {
@@ -22,10 +22,6 @@ impl Requester {
             umask: processes::umask(thread),
             uid,
         }
-    }
-
-    pub fn is_one_of<const N: usize>(&self, users: [u32; N]) -> bool {
-        users.contains(&self.uid)
     }
 
     /// The directory at `path` from `root`, if the requester may get there and do `what` in it.
@@ -64,7 +60,7 @@ impl Requester {
         let directory = self.directory(catalog, root, parents, Permission::Change)?;
         if directory.attr.permissions & STICKY != 0
             && let Ok(entry) = catalog.lookup(&self.caller, directory.node, name)
-            && !self.is_one_of([0, directory.attr.uid, entry.attr.uid])
+            && ![0, directory.attr.uid, entry.attr.uid].contains(&self.uid)
         {
             return Err(Error::Denied);
         }

@@ -157,7 +157,7 @@ impl Command<'_> {
     }
 
     fn is_privileged(&self) -> bool {
-        self.requester.is_one_of([0, self.server.settings.uid])
+        self.server.settings.trusts(self.requester.uid)
     }
 
     fn directory(&self, what: Permission) -> Result<Node, Error> {

@@ -46,6 +46,13 @@ pub struct Settings {
     pub gid: u32,
 }
 
+impl Settings {
+    /// Whether a user is root or the daemon's own, and so could read the data directory anyway.
+    pub fn trusts(&self, uid: u32) -> bool {
+        [0, self.uid].contains(&uid)
+    }
+}
+
 enum Event {
     Signal(Signal),
     SessionEnded(io::Result<()>),

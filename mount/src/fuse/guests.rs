@@ -14,7 +14,7 @@ fn is_in_a_view(node: Node) -> bool {
 
 impl Server {
     fn is_guest(&self, call: Call) -> bool {
-        ![0, self.settings.uid].contains(&call.uid)
+        !self.settings.trusts(call.uid)
     }
 
     pub(super) fn with_groups_if_needed(&self, call: Call, caller: Caller) -> Caller {

@@ -4,7 +4,8 @@
 //! `RELEASE` after `close` has returned, but before the caller's next request. Whatever may be
 //! slow is handed to a worker, and whatever waits for the kernel to a notifier.
 //!
-//! No lock here is held across a call into the engine, except a listing's own.
+//! No lock here is held across a call into the engine, except a listing's own, and that of the
+//! open files while a handle's route is chosen. The engine calls back into neither.
 
 mod dispatch;
 mod files;

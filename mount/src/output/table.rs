@@ -21,6 +21,7 @@ fn cell(field: &str, value: &Value) -> String {
         (_, Value::Number(bytes)) if field.ends_with("bytes") => {
             bytesize::ByteSize(bytes.as_u64().unwrap_or(0)).display().iec().to_string()
         }
+        ("sync_seconds", _) if *value == 0.0 => "always".to_owned(),
         (_, Value::Number(seconds)) if field.ends_with("_seconds") => {
             duration(seconds.as_f64().unwrap_or(0.0))
         }

@@ -1,7 +1,9 @@
 //! Views in DuckDB's SQL.
 
+use std::collections::BTreeSet;
+
 use super::View;
-use super::layout::Format;
+use super::layout::{Format, partition_of};
 
 /// Any name that is not hidden.
 const SHOWN: &str = "[!._]*";
@@ -24,6 +26,13 @@ fn exactly(text: &str) -> String {
     text.chars().map(escaped).collect()
 }
 
+/// The columns that DuckDB would find in the table's own path, such as `a` in `/a=1/db/t`.
+fn false_keys<'a>(view: &View<'a>) -> BTreeSet<&'a str> {
+    let own = &view.layout.keys;
+    let keys = view.path.split('/').filter_map(partition_of).map(|(key, _)| key);
+    keys.filter(|key| !own.is_empty() && !own.iter().any(|it| it == key)).collect()
+}
+
 pub fn create_view(view: &View) -> String {
     let layout = view.layout;
     let globs = layout.shapes.iter().map(|(depth, ending)| {
@@ -38,7 +47,7 @@ pub fn create_view(view: &View) -> String {
         Format::Tsv => ("read_csv", ", delim = '\\t'"),
         Format::JsonLines => ("read_json", ""),
     };
-    let excluded = Vec::from_iter(view.false_keys().into_iter().map(identifier)).join(", ");
+    let excluded = Vec::from_iter(false_keys(view).into_iter().map(identifier)).join(", ");
     format!(
         "CREATE OR REPLACE VIEW {}.{} AS SELECT *{} FROM {function}([{}]{options}, \
          hive_partitioning = {}, union_by_name = true);",

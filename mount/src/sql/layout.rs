@@ -1,13 +1,13 @@
 //! What a table holds, going by the names of its parts.
 
-use std::collections::BTreeSet;
-use std::ffi::OsStr;
-use std::path::Path;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use walkdir::WalkDir;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Format {
     Parquet,
     Csv,
@@ -15,10 +15,40 @@ pub enum Format {
     JsonLines,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum KeyType {
+    /// It has had no value but null.
+    Unknown,
+    Integer,
+    Date,
+    Text,
+}
+
+pub const NULL_VALUE: &str = "__HIVE_DEFAULT_PARTITION__";
+
+impl KeyType {
+    /// A number is one that would be written the same again, so `007` is text.
+    fn with(self, value: &str) -> Self {
+        let own = match (value.parse::<i64>(), value.parse::<jiff::civil::Date>()) {
+            _ if value == NULL_VALUE => return self,
+            (Ok(number), _) if number.to_string() == value => Self::Integer,
+            (_, Ok(date)) if date.to_string() == value => Self::Date,
+            _ => Self::Text,
+        };
+        if self == Self::Unknown || self == own { own } else { Self::Text }
+    }
+}
+
 pub struct Layout {
     pub format: Format,
     /// Its Hive partition keys, outermost first.
     pub keys: Vec<String>,
+    /// For each key, what all of its values are.
+    pub types: Vec<KeyType>,
+    /// A part that is neither compressed nor empty.
+    pub sample: Option<PathBuf>,
+    /// The hidden names that lead to something with a part's depth and ending, one for each shape.
+    pub lookalikes: BTreeMap<(usize, String), String>,
     /// How many directories deep its parts are, each with how their names end.
     pub shapes: BTreeSet<(usize, String)>,
 }
@@ -48,14 +78,15 @@ impl Format {
     }
 }
 
-pub fn key_of(directory: &str) -> Option<&str> {
-    directory.split_once('=').map(|(key, _)| key).filter(|key| !key.is_empty())
+/// The key and the value of a directory such as `year=2026`.
+pub fn partition_of(directory: &str) -> Option<(&str, &str)> {
+    directory.split_once('=').filter(|(key, _)| !key.is_empty())
 }
 
 /// As Spark and Hive have it: `_SUCCESS` and `.part.crc` are, and the partition `_day=1` is not.
-fn is_hidden(name: &OsStr, is_directory: bool) -> bool {
-    let name = name.as_encoded_bytes();
-    name.starts_with(b".") || (name.starts_with(b"_") && !(is_directory && name.contains(&b'=')))
+fn is_hidden(directories: &[&str], name: &str) -> bool {
+    let hides = |it: &&str| it.starts_with('.') || (it.starts_with('_') && !it.contains('='));
+    name.starts_with(['.', '_']) || directories.iter().any(hides)
 }
 
 /// The table format whose log, and not the listing, says which parts count.
@@ -78,27 +109,63 @@ impl Layout {
         if let Some(manager) = manager_of(table) {
             bail!("{manager} manages it, and only its log says which parts count");
         }
-        let (mut formats, mut partitionings, mut shapes) =
-            (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
-        let all = WalkDir::new(table).min_depth(1).into_iter();
-        for entry in all.filter_entry(|it| !is_hidden(it.file_name(), it.file_type().is_dir())) {
-            let entry = entry?;
-            let path = entry.path().strip_prefix(table)?.to_string_lossy();
-            let mut names = path.split('/');
-            let found = names.next_back().and_then(Format::of);
-            let Some((format, ending)) = found.filter(|_| !entry.file_type().is_dir()) else {
-                continue;
+        let mut layout = Self {
+            format: Format::Parquet,
+            keys: Vec::new(),
+            types: Vec::new(),
+            sample: None,
+            lookalikes: BTreeMap::new(),
+            shapes: BTreeSet::new(),
+        };
+        let mut first = None;
+        for entry in WalkDir::new(table).min_depth(1) {
+            let entry = match entry {
+                // A writer has removed its staging directory meanwhile.
+                Err(error)
+                    if error.depth() > 0
+                        && error.io_error().is_some_and(|it| it.kind() == ErrorKind::NotFound) =>
+                {
+                    continue;
+                }
+                other => other?,
             };
+            let path = entry.path().strip_prefix(table)?.to_string_lossy().into_owned();
+            let mut directories = Vec::from_iter(path.split('/'));
+            let name =
+                directories.pop().filter(|_| !entry.file_type().is_dir()).unwrap_or_default();
+            let Some((format, ending)) = Format::of(name) else { continue };
+            let shape = (directories.len(), ending.to_owned());
+            if is_hidden(&directories, name) {
+                layout.lookalikes.insert(shape, path.clone());
+                continue;
+            }
             ensure!(entry.path().to_str().is_some(), "the name of {path:?} is not UTF-8");
-            formats.insert(format);
-            shapes.insert((entry.depth() - 1, ending.to_owned()));
-            partitionings.insert(Vec::from_iter(names.filter_map(key_of).map(str::to_owned)));
+            let (keys, values): (Vec<_>, Vec<_>) =
+                directories.iter().filter_map(|it| partition_of(it)).unzip();
+            let first = first.get_or_insert_with(|| {
+                (layout.format, layout.types) = (format, vec![KeyType::Unknown; keys.len()]);
+                layout.keys = keys.iter().map(ToString::to_string).collect();
+                path.clone()
+            });
+            ensure!(
+                format == layout.format,
+                "it mixes formats, in {first:?} and {path:?}; a name that starts with `_` is left out"
+            );
+            ensure!(
+                keys == layout.keys,
+                "{first:?} and {path:?} are not partitioned by the same keys"
+            );
+            layout.types.iter_mut().zip(values).for_each(|(kind, value)| *kind = kind.with(value));
+            let is_plain = ending.rfind('.') == Some(0);
+            if layout.sample.is_none() && is_plain && entry.metadata().is_ok_and(|it| it.len() > 0)
+            {
+                layout.sample = Some(entry.path().to_owned());
+            }
+            layout.shapes.insert(shape);
         }
-        let names = Vec::from_iter(formats.iter().map(|it| it.name()));
-        ensure!(formats.len() <= 1, "it mixes {}", names.join(" and "));
-        ensure!(partitionings.len() <= 1, "its parts are not all partitioned by the same keys");
-        let format = formats.pop_first().context("it has no part of Parquet, CSV or JSON Lines")?;
-        Ok(Self { format, keys: partitionings.pop_first().unwrap_or_default(), shapes })
+        first.context("it has no part of Parquet, CSV or JSON Lines")?;
+        layout.lookalikes.retain(|shape, _| layout.shapes.contains(shape));
+        Ok(layout)
     }
 
     /// The key of each level of directories, if they all have one.

@@ -39,26 +39,12 @@ impl Engine {
                 bail!("DuckDB's globs cannot hold a backslash")
             }
             Self::Duckdb => Ok(duckdb::create_view(view)),
-            Self::Clickhouse => clickhouse::require_distinct(view.path.as_ref())
-                .map(|()| clickhouse::create_view(view)),
+            Self::Clickhouse => clickhouse::create_view(view),
         }
     }
 
     /// What is the same for two names that it takes for one.
     pub fn fold(self, name: &str) -> String {
         if self == Self::Duckdb { name.to_ascii_lowercase() } else { name.to_owned() }
-    }
-}
-
-impl View<'_> {
-    /// The columns that an engine would find in the table's own path, such as `a` in `/a=1/db/t`.
-    fn false_keys(&self) -> Vec<&str> {
-        let keys = self.path.split('/').filter_map(layout::key_of);
-        let is_false = |key: &&str| !self.layout.keys.iter().any(|it| it == key);
-        let mut keys =
-            Vec::from_iter(keys.filter(is_false).filter(|_| !self.layout.keys.is_empty()));
-        keys.sort_unstable();
-        keys.dedup();
-        keys
     }
 }

@@ -254,7 +254,7 @@ fn undrop_keeps_a_table_detached_and_says_when_it_is_empty(mode: Mode) {
     assert!(
         mount
             .sh("rm db/u/*; rmdir db/u; atomicfs undrop db/u 2>&1")
-            .contains("db/u is back, but empty")
+            .contains("db/u is back, and empty")
     );
 }
 

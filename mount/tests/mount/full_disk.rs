@@ -46,12 +46,20 @@ fn a_part_that_fills_the_disk_is_not_published(mode: Mode) {
         assert_errno(File::create(mount.path("db/t/other")), libc::ENOSPC);
         assert_errno(File::create(mount.path("db/t/part")), libc::ENOSPC);
         assert_eq!(mount.sh("cat db/t/part; ls db/t"), "good\npart\n");
+        assert_eq!(mount.sh("df --output=avail . | xargs"), "Avail 0\n");
+        assert!(mount.run(&["status", "."]).contains("The disk is full."));
 
         mount.run(&["expire", ".", "--before", "latest"]);
         wait_for_room(&mount);
         mount.write("db/t/other", "rows");
         mount.sh("rm .unfinished/*");
         wait_until("it is reclaimed", || mount.stored_sizes() == [4, 5]);
+        wait_until("df shows the disk", || {
+            mount.sh(&format!(
+                "df --output=size,used,avail . '{}' | uniq | wc -l",
+                mount.data.display()
+            )) == "2\n"
+        });
         mount.check();
     }
 }
