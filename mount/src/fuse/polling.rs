@@ -12,15 +12,19 @@ const SHORT: Duration = Duration::from_micros(60);
 /// Within a run. The caller's own core has to wake first, which on a busy host takes this long.
 const LONG: Duration = Duration::from_micros(250);
 
+/// A query that opens a part now and then makes fewer requests than this, and needs the core.
+const RUN: u32 = 8;
+
 pub struct Poller {
     device: OwnedFd,
-    last: Mutex<Option<Instant>>,
+    /// When the last request was answered, and how many had come in quick succession by then.
+    last: Mutex<(Instant, u32)>,
     has_answered: AtomicBool,
 }
 
 impl Poller {
     pub fn new(device: OwnedFd) -> Self {
-        Self { device, last: Mutex::default(), has_answered: AtomicBool::new(false) }
+        Self { device, last: Mutex::new((Instant::now(), 0)), has_answered: AtomicBool::new(false) }
     }
 
     pub fn linger(&self) {
@@ -37,8 +41,10 @@ impl Poller {
 
     fn watch(&self) {
         let start = Instant::now();
-        let is_in_a_run = self.last.lock().replace(start).is_some_and(|it| start - it < 2 * LONG);
-        let limit = if is_in_a_run { LONG } else { SHORT };
+        let mut last = self.last.lock();
+        *last = (start, if start - last.0 < 2 * LONG { last.1.saturating_add(1) } else { 0 });
+        let limit = if last.1 >= RUN { LONG } else { SHORT };
+        drop(last);
         let mut watched = [PollFd::new(self.device.as_fd(), PollFlags::POLLIN)];
         while poll(&mut watched, PollTimeout::ZERO) == Ok(0) && start.elapsed() < limit {
             std::thread::yield_now();
