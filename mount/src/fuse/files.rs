@@ -18,6 +18,7 @@ use fuser::{
 };
 
 use super::fresh::ONE_TICK;
+use super::reopening::is_parquet;
 use super::retry::Arrival;
 use super::{Call, Server};
 
@@ -41,6 +42,8 @@ pub struct OpenFile {
     /// `None` only while it is being dropped.
     handle: Option<Handle>,
     route: Arc<Route>,
+    /// It was opened with `O_TRUNC`, under the name of a Parquet file.
+    emptied_parquet: bool,
     /// A process that was not being killed has closed it, and nothing has been written since.
     flushed: AtomicBool,
     /// Whether its writer is to be taken as having finished.
@@ -134,7 +137,12 @@ impl Server {
             Err(errno) => reply.error(errno),
             Ok(Err(names)) => self.after_forgetting(names, || reply.error(Errno::ESTALE)),
             Ok(Ok(handle)) => self.run(flags.is_synchronous(), move |server| {
-                match server.admit(call, handle, flags, |fd| reply.open_backing(fd)) {
+                let is_parquet = access == Access::Truncate
+                    && server
+                        .catalog
+                        .names(handle.node())
+                        .is_ok_and(|all| all.iter().any(|(_, it)| is_parquet(it)));
+                match server.admit(call, handle, flags, is_parquet, |fd| reply.open_backing(fd)) {
                     Err(errno) => reply.error(errno),
                     Ok(Opened { handle, flags, route }) => match &*route {
                         Route::Served => reply.opened(handle, flags),
@@ -184,10 +192,11 @@ impl Server {
             }
             Err(errno) => return reply.error(errno),
         };
+        let is_parquet = flags.access() == Access::Truncate && name.is_some_and(is_parquet);
         let is_in_order = name.is_some() && !flags.is_synchronous();
         self.run(flags.is_synchronous(), move |server| {
             let Opened { handle, flags, route } =
-                match server.admit(call, handle, flags, |fd| reply.open_backing(fd)) {
+                match server.admit(call, handle, flags, is_parquet, |fd| reply.open_backing(fd)) {
                     Ok(opened) => opened,
                     Err(errno) => return reply.error(errno),
                 };
@@ -212,6 +221,7 @@ impl Server {
         call: Call,
         handle: Handle,
         flags: Flags,
+        emptied_parquet: bool,
         register: impl FnOnce(BorrowedFd) -> io::Result<BackingId>,
     ) -> Result<Opened, Errno> {
         if flags.is_synchronous() {
@@ -251,6 +261,7 @@ impl Server {
         let file = OpenFile {
             handle: Some(handle),
             route: Arc::clone(&route),
+            emptied_parquet,
             flushed: false.into(),
             finished: true.into(),
         };
@@ -366,6 +377,9 @@ impl Server {
         let alive = !self.processes.lock().is_being_killed(call.thread, visible);
         file.flushed.store(alive, Ordering::Relaxed);
         file.finished.store(alive, Ordering::Relaxed);
+        if let Some(handle) = file.handle.as_ref().filter(|_| alive && file.emptied_parquet) {
+            self.expect_reopening(call, handle.node());
+        }
         drop(file);
         // The closer waits for its own bytes, so that nobody else has to after the commit.
         let writes_back = alive && self.syncs_always();

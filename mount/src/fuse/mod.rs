@@ -15,6 +15,7 @@ mod metrics;
 mod names;
 mod nodes;
 mod polling;
+mod reopening;
 mod retry;
 mod system;
 mod timing;
@@ -37,6 +38,7 @@ use self::fresh::Fresh;
 use self::metrics::Space;
 use self::names::Directories;
 use self::nodes::Nodes;
+use self::reopening::Reopening;
 use self::retry::Retry;
 use self::system::SystemFiles;
 use self::timing::Timings;
@@ -52,6 +54,7 @@ pub struct Server {
     files: Mutex<Files>,
     directories: Mutex<Directories>,
     retries: Mutex<HashMap<u32, Retry>>,
+    reopenings: Mutex<Vec<Reopening>>,
     system: Mutex<SystemFiles>,
     pub catalog: Catalog,
     pub settings: Settings,
@@ -105,6 +108,7 @@ impl Server {
             files: Mutex::default(),
             directories: Mutex::default(),
             retries: Mutex::default(),
+            reopenings: Mutex::default(),
             system: Mutex::default(),
             catalog,
             passthrough: AtomicBool::new(settings.passthrough),
@@ -130,6 +134,7 @@ impl Server {
         self.workers.join();
         drop(std::mem::take(&mut *self.system.lock()));
         drop(std::mem::take(&mut *self.retries.lock()));
+        drop(std::mem::take(&mut *self.reopenings.lock()));
         drop(std::mem::take(&mut *self.directories.lock()));
         let files = std::mem::take(&mut *self.files.lock());
         files.finish(unmounted);
@@ -143,6 +148,7 @@ impl Server {
             self.fresh.note_telling();
         }
         self.end_abandoned_retries(call);
+        self.end_reopenings(call);
         call
     }
 

@@ -3,11 +3,12 @@
 use std::fs::{self, File};
 use std::io::Write;
 
-use crate::support::{Background, Mode, Mount, assert_errno};
+use crate::support::{Background, Mode, Mount, assert_errno, wait_until};
 
 in_both_modes!(
     a_listed_name_does_not_lead_to_its_successors_draft,
     a_listing_waits_for_an_empty_file_that_may_be_reopened,
+    a_parquet_file_that_is_emptied_and_reopened_is_never_seen_empty,
     a_snapshot_lists_names_with_long_and_short_histories,
 );
 
@@ -52,6 +53,19 @@ fn a_listing_waits_for_an_empty_file_that_may_be_reopened(mode: Mode) {
     mount.write("db/t/empty", "");
     assert_eq!(mount.sh("ls db/t"), "empty\n");
     assert!(lister.wait().unwrap().success());
+}
+
+fn a_parquet_file_that_is_emptied_and_reopened_is_never_seen_empty(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    for text in ["first", "second"] {
+        let before = mount.ts();
+        mount.write("db/t/a.parquet", "");
+        mount.write("db/t/a.parquet", text);
+        assert_eq!((mount.ts(), mount.sh("cat db/t/*")), (before + 1, text.to_owned()));
+    }
+    mount.write("db/t/a.parquet", "");
+    wait_until("it is empty after all", || mount.sh("cat db/t/*").is_empty());
+    assert_eq!(mount.sh(": > db/t/b.parquet; ls db/t"), "a.parquet\nb.parquet\n");
 }
 
 fn a_snapshot_lists_names_with_long_and_short_histories(mode: Mode) {

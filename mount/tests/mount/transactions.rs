@@ -82,7 +82,7 @@ fn begin_doomed(mount: &Mount) -> File {
 
 fn assert_no_trace(mount: &Mount) {
     wait_until("its bytes and its tables are gone", || {
-        mount.stored_sizes() == [3] && mount.sh("ls -d ../data/store/*/* | wc -l") == "2\n"
+        mount.stored_sizes() == [3] && mount.sh("echo ../data/store/*/* | wc -w") == "2\n"
     });
     assert_eq!((mount.dump("."), mount.ts()), ("db/t/part:old".to_owned(), 3));
     assert_eq!([".txn", ".dropped", ".unfinished"].map(|hub| mount.list(hub).len()), [0; 3]);
