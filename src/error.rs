@@ -5,6 +5,8 @@ use std::path::PathBuf;
 
 use uuid::Uuid;
 
+use crate::ids::BlobId;
+
 /// The result of every engine operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -58,6 +60,18 @@ pub enum Error {
     Gone,
     #[error("the part that this process listed is gone, and its successor is still being written")]
     Replaced,
+    #[error(
+        "the file has changed since this descriptor was opened, and {0}; open it again by name, or \
+         give its table the setting writes=live"
+    )]
+    LeftBehind(&'static str),
+    #[error(
+        "it cannot be reopened for writing through this descriptor, because {0}; open it by name, \
+         or give its table the setting writes=live"
+    )]
+    CannotReopen(&'static str),
+    #[error("a file can have at most {limit} locks")]
+    TooManyLocks { limit: usize },
     #[error("a detached table has this name; attach it first")]
     Detached,
     #[error("a file in it is still being written, and is not listed until it is closed")]
@@ -67,6 +81,11 @@ pub enum Error {
          it during the last minute, so this is taken for pruning; use `atomicfs drop` to drop it"
     )]
     Pruning,
+    #[error(
+        "not empty, and {0} removes only directories that are; use `rmdir` or `atomicfs drop` to \
+         drop it"
+    )]
+    OnlyIfEmpty(String),
     #[error("not empty, and the mount has --strict-rmdir; use `atomicfs drop` to drop it")]
     StrictRmdir,
     #[error("holds more than --max-drop-bytes ({limit} bytes); use `atomicfs drop --force`")]
@@ -82,6 +101,10 @@ pub enum Error {
     NotDropped,
     #[error("handles from before the detach are still open: {0}")]
     HandlesOpen(String),
+    #[error("the setting writes cannot change while files are open: {0}")]
+    FilesOpen(String),
+    #[error("another host has this live file open for writing; use it there, or read a snapshot")]
+    WrittenElsewhere,
     #[error("a snapshot's name cannot {0}")]
     SnapshotName(&'static str),
     #[error("{0}")]
@@ -93,6 +116,8 @@ pub enum Error {
     Conflict(String),
     #[error("files are still being written: {0}")]
     DraftsOpen(String),
+    #[error("the transaction cannot commit, because {0}")]
+    Incomplete(String),
     #[error("the transaction is being committed")]
     Committing,
     #[error("it did not exist at commit {0}")]
@@ -129,9 +154,7 @@ pub enum Error {
         "the disk that holds the data directory is full; `atomicfs status` says what holds the space"
     )]
     DiskFull,
-    #[error(
-        "a write to it failed, or the disk was full when it was closed, so it may be cut short"
-    )]
+    #[error("a write to it failed, or was made while the disk was full, so it may be cut short")]
     CutShort,
     #[error("one user can have at most {limit} {what}")]
     TooMany { what: &'static str, limit: u32 },
@@ -167,7 +190,7 @@ pub enum Error {
     Displaced(String),
     #[doc(hidden)]
     #[error("it has to wait for the cluster; try again")]
-    Later(crate::cluster::Later),
+    Later(Later),
     #[error("the index failed: {0}")]
     Index(String),
     // A field named `source` would be printed twice by whatever walks the chain of causes.
@@ -191,9 +214,11 @@ impl Error {
             Self::Exists | Self::Detached | Self::UuidInUse(_) => libc::EEXIST,
             Self::NotADirectory => libc::ENOTDIR,
             Self::IsADirectory => libc::EISDIR,
-            Self::NotEmpty | Self::HoldsDraft | Self::Pruning | Self::StrictRmdir => {
-                libc::ENOTEMPTY
-            }
+            Self::NotEmpty
+            | Self::HoldsDraft
+            | Self::Pruning
+            | Self::OnlyIfEmpty(_)
+            | Self::StrictRmdir => libc::ENOTEMPTY,
             Self::NoAttribute => libc::ENODATA,
             Self::ForeignAttribute | Self::Unsupported(_) => libc::EOPNOTSUPP,
             Self::NotAWriter => libc::EBADF,
@@ -203,7 +228,9 @@ impl Error {
             | Self::Definition(_)
             | Self::NotADataDirectory { .. }
             | Self::NewerFormat { .. } => libc::EINVAL,
-            Self::Stale => libc::ESTALE,
+            Self::Stale | Self::LeftBehind(_) => libc::ESTALE,
+            Self::CannotReopen(_) => libc::ETXTBSY,
+            Self::TooManyLocks { .. } => libc::ENOLCK,
             Self::NameTooLong { .. } | Self::TooDeep { .. } => libc::ENAMETOOLONG,
             Self::TooManyLinks { .. } => libc::EMLINK,
             Self::AttributesTooLarge { .. } => libc::E2BIG,
@@ -215,9 +242,12 @@ impl Error {
             Self::ReadOnly => libc::EROFS,
             Self::CutOff(_) | Self::ClosesWaiting(_) | Self::Later(_) => libc::ENETUNREACH,
             Self::OutcomeUnknown => libc::ETIMEDOUT,
-            Self::HandlesOpen(_) | Self::Locked(_) | Self::DraftsOpen(_) | Self::Committing => {
-                libc::EBUSY
-            }
+            Self::HandlesOpen(_)
+            | Self::FilesOpen(_)
+            | Self::WrittenElsewhere
+            | Self::Locked(_)
+            | Self::DraftsOpen(_)
+            | Self::Committing => libc::EBUSY,
             Self::Conflict(_) | Self::Cancelled => libc::ECANCELED,
             Self::Denied | Self::DeniedAt(_) | Self::Revoked => libc::EACCES,
             Self::DiskFull | Self::CutShort | Self::NoRoomToMerge => libc::ENOSPC,
@@ -228,6 +258,7 @@ impl Error {
             | Self::Index(_)
             | Self::ObjectStore(_)
             | Self::Cluster(_)
+            | Self::Incomplete(_)
             | Self::Displaced(_) => libc::EIO,
             Self::Path { error, .. } | Self::Io(error) => match error.raw_os_error() {
                 // Other errnos of the backing filesystem would be taken for facts about the
@@ -257,10 +288,50 @@ impl Error {
     pub(crate) fn is_for_space(&self) -> bool {
         matches!(self.errno(), libc::ENOSPC | libc::EDQUOT)
     }
+}
 
+/// Adds the path to an error of the backing filesystem.
+pub(crate) trait AtPath<T> {
+    fn at(self, path: impl Into<PathBuf>) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> AtPath<T> for Result<T, E> {
+    fn at(self, path: impl Into<PathBuf>) -> Result<T> {
+        self.map_err(|error| Error::Path { path: path.into(), error: error.into() })
+    }
+}
+
+/// What an operation has to wait for, without the commit lock. It has changed nothing.
+#[derive(Debug)]
+#[expect(private_interfaces, reason = "no caller outside the engine ever gets one")]
+pub enum Later {
+    /// A capture has to commit first.
+    Capture,
+    /// Another host has appended to the log.
+    Behind,
+    /// Word from ZooKeeper, so that nothing is sent into a connection that is dead.
+    Connection,
+    /// The end of another host's turn.
+    Turn,
+    /// The commits of the files that were closed before it began.
+    EarlierCloses,
+    /// The commit of a closed file that it is about.
+    Close,
+    Upload(Vec<BlobId>),
+    Fetch(BlobId),
+}
+
+impl From<Later> for Error {
+    fn from(later: Later) -> Self {
+        Self::Later(later)
+    }
+}
+
+/// What a mount needs to know of an error.
+#[easy_ext::ext(ErrorExt)]
+pub impl Error {
     /// Whether any filesystem would answer the same, so that the errno needs no explanation.
-    #[doc(hidden)]
-    pub fn is_ordinary(&self) -> bool {
+    fn is_ordinary(&self) -> bool {
         matches!(
             self,
             Self::NotFound
@@ -274,16 +345,5 @@ impl Error {
                 | Self::PastTheEnd
                 | Self::Stale
         )
-    }
-}
-
-/// Adds the path to an error of the backing filesystem.
-pub(crate) trait AtPath<T> {
-    fn at(self, path: impl Into<PathBuf>) -> Result<T>;
-}
-
-impl<T, E: Into<io::Error>> AtPath<T> for Result<T, E> {
-    fn at(self, path: impl Into<PathBuf>) -> Result<T> {
-        self.map_err(|error| Error::Path { path: path.into(), error: error.into() })
     }
 }

@@ -50,17 +50,4 @@ mod hooks {
     pub(super) fn call(name: &'static str) -> io::Result<()> {
         HOOK.with_borrow_mut(|hook| hook.as_mut().map_or(Ok(()), |hook| hook(name)))
     }
-
-    impl crate::Catalog {
-        /// Does one round of all that the background threads do, but for syncing.
-        pub fn do_upkeep(&self, copy_index: bool) -> crate::Result<()> {
-            self.shared.checksum_all()?;
-            self.reclaim()?;
-            if copy_index {
-                self.shared.copy_index()?;
-                self.shared.checkpoint(&self.shared.connect()?)?;
-            }
-            Ok(())
-        }
-    }
 }

@@ -7,11 +7,16 @@ mod mutation;
 use std::borrow::Cow;
 
 pub(crate) use self::mutation::fuzz;
-use crate::backup::{Step, frame, read_frame, repeat};
-use crate::index::{At, Index};
+use crate::api::Catalog;
+use crate::error::Error;
+use crate::format::{ChangeSet, Step, Ts, check_container_name, decode, encode};
+use crate::ids::FileId;
+use crate::index::{At, IndexWriter};
+use crate::ledger::Options;
 use crate::metadata::{names, sql};
-use crate::model::{ChangeSet, Id, Ts, decode, encode};
-use crate::{AttrChange, Caller, Catalog, DropOptions, Error, Node, Options, XattrMode};
+use crate::namespace::{DropOptions, XattrMode};
+use crate::node::{AttrChange, Caller, Node};
+use crate::standalone::{frame, read_frame, repeat};
 
 #[test]
 fn sql_files() {
@@ -43,7 +48,7 @@ fn names() {
         if let Some(id) = crate::store::blob_named(name) {
             assert_eq!(format!("{:016x}", id.0).as_bytes(), name);
         }
-        crate::tree::check_object_name(name).is_ok()
+        check_container_name(name).is_ok()
     });
 }
 
@@ -92,7 +97,11 @@ fn moments_and_durations() {
         let found = catalog.snapshot(when);
         assert!(matches!(found, Ok(_) | Err(Error::Expired(_))), "{:?}", found.err());
         // No name can be taken for a moment.
-        assert!(found.is_err() || input == b"nightly" || crate::check_snapshot_name(when).is_err());
+        assert!(
+            found.is_err()
+                || input == b"nightly"
+                || crate::ledger::check_snapshot_name(when).is_err()
+        );
         found.is_ok_and(|snapshot| snapshot.ts() <= catalog.ts())
     });
 }
@@ -101,21 +110,26 @@ fn moments_and_durations() {
 fn change_sets_and_journals() {
     let (catalog, _directory) = busy_catalog();
     let mut sets = Vec::new();
-    catalog.lock().index.each_commit(|_, set| encode(&set).map(|bytes| sets.push(bytes))).unwrap();
+    catalog
+        .lock()
+        .index()
+        .each_commit(|_, set| encode(&set).map(|bytes| sets.push(bytes)))
+        .unwrap();
     let scratch = tempfile::tempdir().unwrap();
-    let index = Index::create_new(scratch.path(), &decode(&sets[0]).unwrap()).unwrap();
+    let index = IndexWriter::create_new(scratch.path(), &decode(&sets[0]).unwrap()).unwrap();
     for (ts, good) in (0..).map(Ts).zip(&sets).skip(1) {
-        let step = |set| Step::Commit { ts, set: Cow::Owned(set), merging: None };
+        let step = |set| Step::Commit { ts, set: Cow::Owned(set), rebasing: None };
         fuzz(&[good], 5000, |input| {
             let Ok(set) = decode::<ChangeSet>(input) else { return false };
-            let root = index.tree(At::Live).require(Id::ROOT).unwrap().value;
+            let root = index.tree(At::Live).require(FileId::ROOT).unwrap().value;
             let undone = index.transaction(|| {
                 repeat(&index, &step(set.clone()))
                     .and_then(|()| index.check_rows())
                     .and(Err::<(), _>(Error::Stale))
             });
             assert!(
-                undone.is_err() && index.tree(At::Live).require(Id::ROOT).unwrap().value == root
+                undone.is_err()
+                    && index.tree(At::Live).require(FileId::ROOT).unwrap().value == root
             );
             true
         });

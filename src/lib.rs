@@ -37,51 +37,58 @@
 //! One process has a data directory open at a time, so it cannot be mounted meanwhile. A catalog can
 //! be shared between threads.
 //!
-//! The API is what these pages show. Hidden items are there for the `atomicfs` binary, and change
-//! with it.
+//! The API is what these pages show. The module `internal` is there for the `atomicfs` binary, and
+//! changes with it.
 //!
 //! The engine leaves permission bits to whoever serves it to users, except in the calls that go
 //! through a whole tree: [`Catalog::clone_tree`], [`Catalog::restore`], [`Catalog::diff`] and
 //! [`Catalog::log`]. In snapshots and transactions, that server must also ask
 //! [`Catalog::require_access`].
 
-mod backup;
-mod catalog;
+mod api;
+mod branches;
 mod check;
 mod cluster;
+mod engine;
 mod error;
-#[cfg(feature = "faults")]
-#[doc(hidden)]
-pub mod faults;
-#[cfg(not(feature = "faults"))]
 mod faults;
+mod format;
 #[cfg(test)]
 mod fuzz;
-mod history;
+mod heuristics;
+mod ids;
 mod index;
+#[doc(hidden)]
+pub mod internal;
+mod ledger;
 mod merge;
 mod metadata;
-mod model;
+mod namespace;
+mod node;
 mod parts;
 mod reclaim;
 mod recovery;
+mod repair;
 mod report;
+#[doc(hidden)]
+mod runtime;
+mod standalone;
 mod store;
 mod sys;
-mod tree;
 mod txn;
+mod view;
 
-pub use catalog::{Cache, Caller, Catalog, CreateOptions, DropOptions, Options, Permission};
-pub use check::{Scrub, fsck};
-pub use cluster::{ClusterOptions, ClusterStatus, Later};
-pub use error::{Error, Result};
-pub use history::{Snapshot, check_snapshot_name, parse_duration};
-pub use merge::{
-    Files, Optimize, Progress, Rewriter, SortKey, Task, Verdict, is_hidden_directory,
-    is_hidden_file,
-};
-pub use parts::{Access, Allocation, Backing, Handle};
-pub use report::{Report, Summary};
-pub use tree::{Attr, AttrChange, Entry, Kind, Listing, Node, RenameMode, XattrMode};
-pub use txn::{Purpose, Transaction};
 pub use uuid::Uuid;
+
+pub use self::api::Catalog;
+pub use self::check::Scrub;
+pub use self::engine::{Listing, Snapshot, Transaction};
+pub use self::error::{Error, Result};
+pub use self::ledger::Options;
+pub use self::metadata::WriteMode;
+pub use self::namespace::{CreateOptions, DropOptions, RenameMode, XattrMode};
+pub use self::node::{Attr, AttrChange, Caller, Entry, Kind, Node, Permission};
+pub use self::parts::{Access, Allocation, Handle};
+pub use self::repair::fsck;
+pub use self::report::{Report, Summary};
+pub use self::txn::Purpose;

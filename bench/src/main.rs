@@ -23,6 +23,7 @@ fn main() -> io::Result<()> {
     let (path, count, each) = (Path::new(path), number(count)?, number(each)?);
     let work = match work.as_str() {
         "write" => stream::write,
+        "write-readable" => stream::write_readable,
         "read" => stream::read,
         "random" => stream::read_at_random,
         "map" => stream::scan_mapping,

@@ -10,7 +10,17 @@ use crate::check;
 const FILLER: u8 = 0x5a;
 
 pub fn write(path: &Path, count: usize, bytes: usize) -> io::Result<()> {
-    let (mut file, block) = (File::create(path)?, vec![FILLER; bytes]);
+    fill(File::create(path)?, path, count, bytes)
+}
+
+/// Opens it as Go's `os.Create` and `mkstemp` do.
+pub fn write_readable(path: &Path, count: usize, bytes: usize) -> io::Result<()> {
+    let file = File::options().read(true).write(true).create(true).truncate(true).open(path)?;
+    fill(file, path, count, bytes)
+}
+
+fn fill(mut file: File, path: &Path, count: usize, bytes: usize) -> io::Result<()> {
+    let block = vec![FILLER; bytes];
     (0..count).try_for_each(|_| file.write_all(&block))?;
     drop(file);
     // A commit follows its close, and this waits for it.

@@ -63,11 +63,32 @@ need_zookeeper() {
         /usr/share/zookeeper/bin/zkServer.sh:zookeeper
 }
 
+# Installs programs whose packages would otherwise start a server for the whole machine.
+need_servers() {
+    local policy=/usr/sbin/policy-rc.d sudo=() status=0
+    ((EUID == 0)) || sudo=(sudo)
+    if [[ -e $policy ]] || command -v "${@%%:*}" > /dev/null; then
+        need_packages "$@"
+        return
+    fi
+    printf '#!/bin/sh\nexit 101\n' | "${sudo[@]}" install -m 755 /dev/stdin "$policy"
+    (need_packages "$@") || status=$?
+    "${sudo[@]}" rm "$policy"
+    return "$status"
+}
+
+need_postgresql() {
+    compgen -G '/usr/lib/postgresql/*/bin/initdb' > /dev/null || need_servers /usr/lib/postgresql/server:postgresql
+}
+
 need_test_tools() {
     need_packages fusermount3:fuse3 setfattr:attr rsync:rsync sqlite3:sqlite3 shellcheck:shellcheck \
         setpriv:util-linux strace:strace restic:restic borg:borgbackup java:default-jre-headless \
-        mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs bindfs:bindfs eatmydata:eatmydata jq:jq git:git \
-        vim:vim rclone:rclone podman:podman crun:crun busybox:busybox-static
+        mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs bindfs:bindfs \
+        eatmydata:eatmydata jq:jq git:git vim:vim rclone:rclone podman:podman crun:crun busybox:busybox-static \
+        /usr/sbin/logrotate:logrotate smbclient:smbclient
+    need_servers /usr/sbin/smbd:samba
+    need_postgresql
     need_zookeeper
     need_python_packages requirements requirements-bench requirements-test
 }

@@ -5,11 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use crate::error::Result;
-use crate::model::Ts;
+use crate::format::Ts;
 use crate::report::Line;
 
 #[derive(Clone, Default)]
-pub(super) struct Finding {
+pub(crate) struct Finding {
     pub problem: &'static str,
     /// In the data directory.
     pub file: Option<PathBuf>,
@@ -22,7 +22,7 @@ pub(super) struct Finding {
 
 /// The views that show a damaged part.
 #[derive(Clone, Default)]
-pub(super) struct Reach {
+pub(crate) struct Reach {
     pub live: bool,
     pub snapshots: Vec<String>,
     pub commits: Option<(Ts, Ts)>,

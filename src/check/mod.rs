@@ -1,12 +1,12 @@
-//! Checksums, and holding the index, the store and the metadata against each other.
+//! Checksums, `scrub`, and the search for files in the store that the index does not explain.
 
 mod finding;
-mod fsck;
-mod rebuild;
 mod scrub;
 mod strays;
 mod sums;
 
-pub use fsck::fsck;
-pub use scrub::Scrub;
-pub(crate) use strays::{Aside, DIRECTORY as ASIDE, strays};
+pub(crate) use self::finding::Finding;
+pub use self::scrub::Scrub;
+pub(crate) use self::scrub::scrub;
+pub(crate) use self::strays::{Aside, strays, strays_in_use};
+pub(crate) use self::sums::{checksum_all, checksum_of, verify};

@@ -6,12 +6,15 @@ use std::io::{self, Write};
 use serde::{Deserialize, Serialize};
 
 use super::finding::{Finding, Reach};
-use crate::catalog::Catalog;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::index::{self, At, BlobRow, Index, Sum, Use, User};
-use crate::model::{Id, Ts};
-use crate::store::{self, Store, checksum};
-use crate::tree::{Hub, path_of, path_to};
+use crate::format::{INDEX_FILE_NAME, Sum, Ts};
+use crate::ids::BlobId;
+use crate::index::{At, BlobRow, Index, Use, User};
+use crate::node::DotDir;
+use crate::store::{Store, checksum};
+use crate::view::{path_of, path_to};
+use crate::{index, store};
 
 /// One step reads about this much, with each file counted as at least [`FILE_BYTES`].
 const STEP_BYTES: u64 = 256 << 20;
@@ -24,7 +27,7 @@ pub struct Scrub {
     is_done: bool,
     /// The last blob that is finished, and how far into a later one it is.
     after: u64,
-    within: Option<(Id, Sum)>,
+    within: Option<(BlobId, Sum)>,
     bytes: u64,
     total_bytes: u64,
 }
@@ -35,29 +38,25 @@ struct Damage {
     good_len: u64,
 }
 
-/// Checks a blob that is in a cluster's object store.
-type CheckShared<'a> = &'a dyn Fn(&BlobRow) -> Result<()>;
+/// Checks a blob, unless `store/` has its only copy.
+type CheckElsewhere<'a> = &'a dyn Fn(&BlobRow) -> Option<Result<()>>;
 
-impl Catalog {
-    /// Does about a second's work of a scrub, and writes a line for each damaged part that it
-    /// finds. It names everything in the catalog, whoever asks.
-    pub fn scrub(&self, scrub: &mut Scrub, out: &mut dyn Write) -> Result<()> {
-        let index = self.shared.connect()?;
-        if !scrub.has_begun {
-            self.shared.sync()?;
-            match index.check_pages(false) {
-                Err(error @ Error::IndexDamaged(_)) => {
-                    scrub.is_done = true;
-                    return Finding::new("index", index::FILE_NAME, error).write(out);
-                }
-                other => other?,
+/// See [`Catalog::scrub`](crate::Catalog::scrub).
+pub(crate) fn scrub(engine: &Engine, scrub: &mut Scrub, out: &mut dyn Write) -> Result<()> {
+    let index = engine.connect()?;
+    if !scrub.has_begun {
+        engine.sync()?;
+        match index.check_pages(false) {
+            Err(error @ Error::IndexDamaged(_)) => {
+                scrub.is_done = true;
+                return Finding::new("index", INDEX_FILE_NAME, error).write(out);
             }
+            other => other?,
         }
-        self.lock().flush()?;
-        let shared = |row: &BlobRow| self.shared.check_object(row);
-        let shared = self.shared.env.cluster.as_ref().map(|_| &shared as CheckShared);
-        scrub.step(&index, &self.shared.env.store, shared, &mut |finding| finding.write(out))
     }
+    engine.lock().flush()?;
+    let elsewhere = |row: &BlobRow| engine.seam().check_elsewhere(engine, row);
+    scrub.step(&index, &engine.env().store, &elsewhere, &mut |finding| finding.write(out))
 }
 
 impl Scrub {
@@ -71,11 +70,11 @@ impl Scrub {
         (self.bytes, self.total_bytes)
     }
 
-    pub(super) fn step(
+    pub(crate) fn step(
         &mut self,
         index: &Index,
         store: &Store,
-        shared: Option<CheckShared>,
+        elsewhere: CheckElsewhere,
         report: &mut dyn FnMut(Finding) -> Result<()>,
     ) -> Result<()> {
         if !std::mem::replace(&mut self.has_begun, true) {
@@ -83,7 +82,7 @@ impl Scrub {
         }
         let (mut budget, mut damaged) = (STEP_BYTES, HashMap::new());
         while budget > 0 {
-            let Some(row) = index.used_blob_after(Id(self.after))? else {
+            let Some(row) = index.used_blob_after(BlobId(self.after))? else {
                 self.is_done = true;
                 break;
             };
@@ -95,7 +94,7 @@ impl Scrub {
                 .unwrap_or_default();
             let end = row.sum.len.min(from.len.saturating_add(budget));
             budget = budget.saturating_sub(end.saturating_sub(from.len).max(FILE_BYTES));
-            let outcome = match shared.filter(|_| row.object.is_some()).map(|check| check(&row)) {
+            let outcome = match elsewhere(&row) {
                 None => read(store, &row, from, end),
                 Some(Ok(())) => Ok(row.sum),
                 Some(Err(Error::Damaged(detail))) => Err(Box::new(Damage {
@@ -160,10 +159,10 @@ fn read(store: &Store, row: &BlobRow, from: Sum, end: u64) -> Result<Sum, Box<Da
 }
 
 /// A finding for each path that leads to a damaged blob, in any view.
-fn name_users(index: &Index, damaged: &HashMap<Id, Damage>) -> Result<Vec<Finding>> {
+fn name_users(index: &Index, damaged: &HashMap<BlobId, Damage>) -> Result<Vec<Finding>> {
     let (mut findings, pins) = (BTreeMap::new(), index.pins()?);
     let is_dropped = |path: &[u8]| {
-        path.split(|&byte| byte == b'/').next() == Some(Hub::Dropped.name().as_bytes())
+        path.split(|&byte| byte == b'/').next() == Some(DotDir::Dropped.name().as_bytes())
     };
     index.each_use(&mut |it| {
         for extent in it.record.extents() {
@@ -209,18 +208,19 @@ fn name_users(index: &Index, damaged: &HashMap<Id, Damage>) -> Result<Vec<Findin
 
 /// There are none for a row that no view shows, which is about to be reclaimed.
 fn paths_of(index: &Index, it: &Use, commits: Option<(Ts, Ts)>) -> Result<Vec<Vec<u8>>> {
-    let in_hub = |hub: Hub, name: &[u8]| vec![[hub.name().as_bytes(), b"/", name].concat()];
+    let in_dot_dir =
+        |dot_dir: DotDir, name: &[u8]| vec![[dot_dir.name().as_bytes(), b"/", name].concat()];
     let tree = match (it.user, commits) {
         (User::Unfinished, _) => {
             return Ok(index
                 .unfinished(it.file)?
-                .map(|file| in_hub(Hub::Unfinished, &file.name()))
+                .map(|file| in_dot_dir(DotDir::Unfinished, &file.name()))
                 .unwrap_or_default());
         }
         (User::Staged(set), _) if index.counter(index::Counter::Cache)?.is_some() => {
             let path =
                 path_of(index.tree(At::Staged(set, Ts::NEWEST)), it.file)?.unwrap_or_default();
-            return Ok(in_hub(Hub::Transactions, &[b"*/", path.as_slice()].concat()));
+            return Ok(in_dot_dir(DotDir::Transactions, &[b"*/", path.as_slice()].concat()));
         }
         (_, None) => return Ok(Vec::new()),
         (_, Some((_, last))) => index.tree(At::Commit(last)),

@@ -7,18 +7,16 @@ use std::path::{Path, PathBuf};
 
 use uuid::Uuid;
 
-use crate::catalog::Shared;
+use crate::engine::Engine;
 use crate::error::{AtPath, Result};
+use crate::format::{ASIDE_DIRECTORY, Role, Time};
 use crate::index::{At, Index};
-use crate::model::{Role, Time};
 use crate::store::{Found, survey};
-use crate::{faults, metadata};
-
-pub(crate) const DIRECTORY: &str = "aside";
+use crate::{faults, metadata, runtime};
 
 /// The role of the table or database with this UUID, while it has a record.
 fn role_of(index: &Index, uuid: Uuid) -> Result<Option<Role>> {
-    let Some(id) = index.object(uuid)? else { return Ok(None) };
+    let Some(id) = index.container(uuid)? else { return Ok(None) };
     Ok(index.tree(At::Live).record(id)?.and_then(|row| row.value.role()))
 }
 
@@ -27,7 +25,7 @@ fn is_explained(index: &Index, path: &Path, found: &Found) -> Result<bool> {
         |uuid: Uuid| Ok::<_, crate::Error>(!uuid.is_nil() && role_of(index, uuid)?.is_none());
     Ok(match *found {
         Found::Outside => false,
-        Found::Directory(uuid) => uuid.is_nil() || index.object(uuid)?.is_some(),
+        Found::Directory(uuid) => uuid.is_nil() || index.container(uuid)?.is_some(),
         Found::Inside(uuid) => metadata::is_mirror_file(path) && is_going(uuid)?,
         // While it moves out of a table that is being reclaimed, a blob has two names.
         Found::Blob(uuid, id) => match index.blob(id)? {
@@ -42,15 +40,13 @@ pub(crate) fn strays(index: &Index, root: &Path, since: Option<Time>) -> Result<
     find(index, root, since, || true, |_| Ok(false))
 }
 
-impl Shared {
-    /// Finds them while the catalog is in use. It gives up if that is closed.
-    pub fn strays(&self) -> Result<Vec<PathBuf>> {
-        let go_on = || !self.env.reclaim.is_stopped();
-        // The newest files' rows have not been flushed.
-        find(&self.connect()?, self.env.store.root(), None, go_on, |ask| {
-            self.step(|state| ask(&state.index))
-        })
-    }
+/// Finds them while the catalog is in use. It gives up if that is closed.
+pub(crate) fn strays_in_use(engine: &Engine) -> Result<Vec<PathBuf>> {
+    let go_on = || !engine.env().reclaim.is_stopped();
+    // The newest files' rows have not been flushed.
+    find(&engine.connect()?, engine.env().store.root(), None, go_on, |ask| {
+        engine.step(|state| ask(state.index()))
+    })
 }
 
 fn find(
@@ -96,14 +92,14 @@ pub(crate) struct Aside {
 impl Aside {
     pub fn new(root: &Path) -> Self {
         let time = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ").to_string();
-        Self { root: root.to_owned(), directory: Path::new(DIRECTORY).join(time) }
+        Self { root: root.to_owned(), directory: Path::new(ASIDE_DIRECTORY).join(time) }
     }
 
     /// Moves something there, and returns its new path within the data directory.
     pub fn take(&self, path: &Path) -> Result<PathBuf> {
         let mut to = self.directory.join(path.strip_prefix(&self.root).unwrap_or(path));
         while self.root.join(&to).symlink_metadata().is_ok() {
-            to.set_file_name(Uuid::new_v4().to_string());
+            to.set_file_name(runtime::new_uuid().to_string());
         }
         let target = self.root.join(&to);
         faults::step("move aside")?;

@@ -1,23 +1,25 @@
 //! What each event does to a host's index. It is the same for its author and for everyone else.
 
-use super::event::{Event, Proposal, Unused};
-use crate::catalog::State;
+use super::Cluster;
 use crate::error::Result;
-use crate::index::{Counter, Index, Sweep};
-use crate::model::{Change, Id, Ts};
-use crate::reclaim::retire_some;
+use crate::format::{Change, Event, Proposal, Ts, Unused, staged_set};
+use crate::ids::{FileId, VersionId};
+use crate::index::{Counter, IndexWriter, Sweep};
+use crate::ledger::Ledger;
+use crate::namespace::Namespace;
 
 /// How many batches of a table's rows one event retires. It is format.
 const BATCHES_PER_RETIREMENT: u32 = 64;
 
 /// The last step of a write to the index.
-type Seal<'a> = &'a dyn Fn(&Index) -> Result<()>;
+type Seal<'a> = &'a dyn Fn(&IndexWriter) -> Result<()>;
 
-impl State {
+impl Cluster {
     /// Applies the entry at `position`, if `append` succeeds. `object` is where the entry is kept,
     /// if that is not its node.
     pub(super) fn apply(
-        &mut self,
+        &self,
+        ledger: &mut Ledger,
         position: u64,
         event: &Event,
         object: Option<&str>,
@@ -29,90 +31,95 @@ impl State {
             Event::Checkpoint(key) => objects.push(key),
             _ => {}
         }
-        let seal = &|index: &Index| {
+        let seal = &|index: &IndexWriter| {
             objects.iter().try_for_each(|key| index.add_log_object(key, position))?;
             index.set_counter(Counter::Position, Some(position)).and_then(|()| append())
         };
         match event {
-            Event::Commit(commit) => self.apply_commit(commit, seal),
-            Event::Decision(decision) => self.enact(decision, seal),
-            Event::Release(unused) => self.apply_release(unused, seal),
-            Event::Retire(table) => self.apply_retirement(*table, seal),
-            Event::Stand(standing) => self.replace_standing(standing.draft.version, |state| {
-                state.write(|index| index.set_standing(standing).and_then(|()| seal(index)))
-            }),
-            Event::Claim(claim) => {
-                self.write(|index| index.add_claim(claim).and_then(|()| seal(index)))
+            Event::Commit(commit) => self.apply_commit(ledger, commit, seal),
+            Event::Decision(decision) => ledger.enact(decision, seal),
+            Event::Release(unused) => self.apply_release(ledger, unused, seal),
+            Event::Retire(table) => apply_retirement(ledger, *table, seal),
+            Event::SyncedCopy(synced_copy) => {
+                self.replace_synced_copy(ledger, synced_copy.draft.version, |ledger| {
+                    ledger.write(|index| {
+                        index.set_synced_copy(synced_copy).and_then(|()| seal(index))
+                    })
+                })
             }
-            Event::Withdraw(version) => self.replace_standing(*version, |state| {
-                state.write(|index| index.remove_standing(*version).and_then(|()| seal(index)))
+            Event::Claim(claim) => {
+                ledger.write(|index| index.add_claim(claim).and_then(|()| seal(index)))
+            }
+            Event::Withdraw(version) => self.replace_synced_copy(ledger, *version, |ledger| {
+                ledger.write(|index| index.remove_synced_copy(*version).and_then(|()| seal(index)))
             }),
-            Event::Checkpoint(_) => self.write(seal),
-            Event::Trimmed(first) => self
+            Event::Checkpoint(_) => ledger.write(seal),
+            Event::Trimmed(first) => ledger
                 .write(|index| {
                     index.take_log_objects(*first).and_then(|it| seal(index).map(|()| it))
                 })
                 .map(|objects| objects.iter().for_each(|key| self.discard_object(key))),
         }?;
-        self.advance_to(position)
+        self.advance_to(position);
+        Ok(())
     }
 
-    /// Runs `work`, after which the objects of a draft's standing copy may have no use.
-    fn replace_standing(
-        &mut self,
-        version: Id,
-        work: impl FnOnce(&mut Self) -> Result<()>,
+    /// Runs `work`, after which the objects of a draft's synced copy may have no use.
+    fn replace_synced_copy(
+        &self,
+        ledger: &mut Ledger,
+        version: VersionId,
+        work: impl FnOnce(&mut Ledger) -> Result<()>,
     ) -> Result<()> {
-        let old = self.index.standing(version)?;
-        work(self)?;
+        let old = ledger.index().synced_copy(version)?;
+        work(ledger)?;
         old.and_then(|it| it.tail).inspect(|tail| self.discard_object(&tail.key));
         Ok(())
     }
 
-    fn apply_commit(&mut self, commit: &Proposal, seal: Seal) -> Result<()> {
-        let Proposal { set, objects, writes, blobs, ends_draft, ends_standing, .. } = commit;
-        let staged = set.changes.iter().find_map(|change| match change {
-            Change::Staged(staged) => Some(*staged),
-            _ => None,
-        });
-        let before = |index: &Index| blobs.iter().try_for_each(|blob| index.store_blob(blob));
-        let after = |index: &Index, ts| {
+    fn apply_commit(&self, ledger: &mut Ledger, commit: &Proposal, seal: Seal) -> Result<()> {
+        let Proposal { set, containers, writes, blobs, ends_draft, ends_copy, .. } = commit;
+        let staged = staged_set(&set.changes);
+        let before = |index: &IndexWriter| blobs.iter().try_for_each(|blob| index.store_blob(blob));
+        let after = |index: &IndexWriter, ts| {
             // A transaction's commit bears the number of its staged set.
-            if !objects.is_empty() {
+            if !containers.is_empty() {
                 [set.id]
                     .into_iter()
                     .chain(staged)
-                    .try_for_each(|it| index.commit_objects(it, ts))?;
+                    .try_for_each(|it| index.commit_containers(it, ts))?;
             }
-            ends_standing.map_or(Ok(()), |version| index.remove_standing(version))?;
+            ends_copy.map_or(Ok(()), |version| index.remove_synced_copy(version))?;
             ends_draft
                 .map_or_else(|| index.commit_adopted(set.id, ts), |it| index.forget_draft(it))?;
             seal(index)
         };
-        let publish = |state: &mut Self| state.publish(set.clone(), objects, writes, before, after);
-        match ends_standing {
-            Some(version) => self.replace_standing(*version, publish),
-            None => publish(self),
+        let publish =
+            |ledger: &mut Ledger| ledger.publish(set.clone(), containers, writes, before, after);
+        match ends_copy {
+            Some(version) => self.replace_synced_copy(ledger, *version, publish),
+            None => publish(ledger),
         }?;
-        if let Some(touched) = &mut self.membership()?.touched {
-            touched.extend(set.changes.iter().filter_map(|change| match change {
+        if ledger.rebasing().is_some() {
+            self.touched.lock().extend(set.changes.iter().filter_map(|change| match change {
                 Change::Touch { id, .. } => Some(*id),
                 _ => None,
             }));
         }
         if staged.is_some() {
-            self.transactions.disturb();
-            self.env.reclaim.ring();
+            ledger.disturb_rebase();
+            ledger.env().reclaim.ring();
         }
         Ok(())
     }
 
     fn apply_release(
-        &mut self,
+        &self,
+        ledger: &mut Ledger,
         Unused { commits, tables, objects }: &Unused,
         seal: Seal,
     ) -> Result<()> {
-        let was_used = self.write(|index| {
+        let was_used = ledger.write(|index| {
             for &ts in commits {
                 index.remove_pins_of(ts)?;
                 index.commit(ts)?.map_or(Ok(()), |commit| index.expire_commit(commit))?;
@@ -124,54 +131,52 @@ impl State {
             }
             seal(index).map(|()| was_used)
         })?;
-        let cluster = self.env.cluster()?;
         for key in objects {
-            cluster.promised.lock().remove(key);
-            cluster.garbage.lock().remove(key);
+            self.unnamed.pending.lock().remove(key);
+            self.unnamed.garbage.lock().remove(key);
         }
         if was_used {
-            self.transactions.disturb();
+            ledger.disturb_rebase();
         }
         if let (Some(first), Some(last)) = (commits.iter().min(), commits.iter().max()) {
-            self.end_holds(|ts| commits.contains(&ts));
-            let kept = self.index.commit_from(*last)?.unwrap_or(self.head);
-            self.membership()?.sweeps.push(Sweep::new(first.next(), kept.ts));
+            let kept = ledger.index().commit_from(*last)?.unwrap_or(ledger.head());
+            ledger.queue_sweep(Sweep::new(first.next(), kept.ts));
         }
-        self.env.reclaim.ring();
+        ledger.env().reclaim.ring();
         Ok(())
     }
+}
 
-    /// Lets go of commits that are no longer kept. A host holds one only if it was not asked, having
-    /// no session. Whatever has been working from it must then fail, and not see a part of it.
-    pub(super) fn end_holds(&mut self, is_gone: impl Fn(Ts) -> bool) {
-        self.removals.expired(&is_gone);
-        if self.holds.revoke(is_gone) {
-            self.revoke_transactions("this host was cut off for too long");
-        }
+fn apply_retirement(ledger: &mut Ledger, table: FileId, seal: Seal) -> Result<()> {
+    // Retiring goes past the commit path, so no row may still be staged.
+    while ledger.index().unfolded().is_some() {
+        ledger.write(|index| index.fold(1024))?;
     }
-
-    fn apply_retirement(&mut self, table: Id, seal: Seal) -> Result<()> {
-        // Retiring goes past the commit path, so no row may still be staged.
-        while self.index.unfolded().is_some() {
-            self.write(|index| index.fold(1024))?;
+    let dropped_at = ledger.index().dropped(table)?.map(|row| row.ts);
+    ledger.write(|index| {
+        if let Some(ts) = dropped_at {
+            let mut batches = 0..BATCHES_PER_RETIREMENT;
+            while batches.next().is_some() && index.retire_some(table, ts)? {}
         }
-        let dropped_at = self.index.dropped(table)?.map(|row| row.ts);
-        self.write(|index| {
-            if let Some(ts) = dropped_at {
-                let mut batches = 0..BATCHES_PER_RETIREMENT;
-                while batches.next().is_some() && retire_some(index, table, ts)? {}
-            }
-            seal(index)
-        })?;
-        if let Some(ts) = dropped_at.filter(|_| self.is_retired(table).is_ok_and(|it| it)) {
-            self.membership()?.sweeps.push(Sweep::new(ts, Ts::NEWEST));
-            self.env.reclaim.ring();
-        }
-        Ok(())
+        seal(index)
+    })?;
+    if let Some(ts) = dropped_at.filter(|_| ledger.index().is_retired(table).is_ok_and(|it| it)) {
+        ledger.queue_sweep(Sweep::new(ts, Ts::NEWEST));
+        ledger.env().reclaim.ring();
     }
+    Ok(())
+}
 
-    /// Whether no live row is left of a table that is being reclaimed.
-    pub fn is_retired(&self, table: Id) -> Result<bool> {
-        Ok(self.live().record(table)?.is_none() && self.live().is_empty(table)?)
+/// The commits that an event expires.
+pub(super) fn released_by(event: &Event) -> Vec<Ts> {
+    if let Event::Release(unused) = event { unused.commits.clone() } else { Vec::new() }
+}
+
+/// Lets go of commits that are no longer kept. A host holds one only if it was not asked, having
+/// no session. Whatever has been working from it must then fail, and not see a part of it.
+pub(super) fn end_holds(state: &mut Namespace, is_gone: impl Fn(Ts) -> bool) {
+    state.removals_mut().expired(&is_gone);
+    if state.revoke_holds(is_gone) {
+        state.revoke_transactions("this host was cut off for too long");
     }
 }

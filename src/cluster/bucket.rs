@@ -4,18 +4,18 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 
-use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::Cluster;
 use crate::error::{Error, Result};
-use crate::index::Sum;
+use crate::format::{Object, Sum};
+use crate::runtime;
 use crate::store::checksum;
 
 /// An object that a cluster is founded with, and that is never deleted.
 pub(super) const SENTINEL: &str = "catalog";
 
-pub(super) trait Bucket: Send + Sync {
+pub trait Bucket: Send + Sync {
     /// Returns when the object is whole and durable.
     fn put(&self, key: &str, bytes: &mut dyn Read, len: u64) -> Result<()>;
 
@@ -27,14 +27,6 @@ pub(super) trait Bucket: Send + Sync {
     fn delete(&self, keys: Vec<String>) -> Result<()>;
 
     fn list(&self, prefix: &str, visit: &mut dyn FnMut(&str) -> Result<()>) -> Result<()>;
-}
-
-/// An object, with what it must hold.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Sealed {
-    /// Without the cluster's prefix.
-    pub key: String,
-    pub sum: Sum,
 }
 
 /// Passes bytes on, and sums them.
@@ -65,7 +57,7 @@ impl Write for Summing<&mut dyn Write> {
 
 /// A key that begins with `stem`, and that nothing has had.
 pub(super) fn new_key(stem: &str) -> String {
-    format!("{stem}-{:016x}", Uuid::new_v4().as_u64_pair().1)
+    format!("{stem}-{:016x}", runtime::new_uuid().as_u64_pair().1)
 }
 
 impl Cluster {
@@ -92,18 +84,18 @@ impl Cluster {
     }
 
     /// Uploads the first `len` bytes of a file.
-    pub(super) fn put_file(&self, key: &str, file: &File, len: u64) -> Result<Sealed> {
+    pub(super) fn put_file(&self, key: &str, file: &File, len: u64) -> Result<Object> {
         let mut bytes = Summing(file, Sum::default());
-        self.put(key, &mut bytes, len).map(|()| Sealed { key: key.to_owned(), sum: bytes.1 })
+        self.put(key, &mut bytes, len).map(|()| Object { key: key.to_owned(), sum: bytes.1 })
     }
 
-    pub(super) fn put_bytes(&self, key: &str, mut bytes: &[u8]) -> Result<Sealed> {
+    pub(super) fn put_bytes(&self, key: &str, mut bytes: &[u8]) -> Result<Object> {
         let sum = Sum { len: bytes.len() as u64, checksum: checksum::extend(0, bytes) };
-        self.put(key, &mut bytes, sum.len).map(|()| Sealed { key: key.to_owned(), sum })
+        self.put(key, &mut bytes, sum.len).map(|()| Object { key: key.to_owned(), sum })
     }
 
     /// After an error, what `out` has been given must not be used.
-    pub(crate) fn get(&self, object: &Sealed, out: &mut dyn Write) -> Result<()> {
+    pub(crate) fn get(&self, object: &Object, out: &mut dyn Write) -> Result<()> {
         self.get_from(self.id, object, out)
     }
 
@@ -111,7 +103,7 @@ impl Cluster {
     pub(super) fn get_from(
         &self,
         id: Uuid,
-        Sealed { key, sum }: &Sealed,
+        Object { key, sum }: &Object,
         out: &mut dyn Write,
     ) -> Result<()> {
         let (key, mut out) = (format!("{id}/{key}"), Summing(out, Sum::default()));
@@ -125,7 +117,7 @@ impl Cluster {
         Err(Error::Damaged(format!("{key} in the object store {problem}")))
     }
 
-    pub(super) fn get_bytes(&self, object: &Sealed) -> Result<Vec<u8>> {
+    pub(super) fn get_bytes(&self, object: &Object) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         self.get(object, &mut bytes).map(|()| bytes)
     }

@@ -9,18 +9,20 @@ use std::io::{self, Write};
 use std::ops::ControlFlow;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use uuid::Uuid;
 
 use super::checkpoints::Scratch;
-use super::persist::Later;
-use super::{Cluster, Stored};
-use crate::catalog::{Shared, State};
-use crate::error::{AtPath, Error, Result};
-use crate::index::{BlobRow, Sum};
-use crate::model::Id;
-use crate::store::{self, Blob, Found, checksum, or_absent, survey};
+use super::{Cluster, Member};
+use crate::error::{AtPath, Error, Later, Result};
+use crate::format::{Object, Stored, Sum};
+use crate::ids::BlobId;
+use crate::index::BlobRow;
+use crate::ledger::{Env, Ledger};
+use crate::store::{Blob, Found, checksum, or_absent, survey};
+use crate::{runtime, store};
 
 /// Where a file is until it is whole. A start empties it.
 pub(super) const INCOMING: &str = "incoming";
@@ -35,12 +37,12 @@ type Stamp = (u64, i64, i64);
 
 #[derive(Default)]
 pub(super) struct Cached {
-    files: HashMap<Id, Kept>,
+    files: HashMap<BlobId, Kept>,
     /// The same, by when each was last used.
-    order: BTreeMap<u64, Id>,
+    order: BTreeMap<u64, BlobId>,
     clock: u64,
     pub bytes: u64,
-    fetching: HashSet<Id>,
+    fetching: HashSet<BlobId>,
 }
 
 struct Kept {
@@ -55,7 +57,7 @@ fn stamp(file: &std::fs::Metadata) -> Stamp {
 }
 
 impl Cached {
-    fn keep(&mut self, id: Id, file: &std::fs::Metadata, is_verified: bool) {
+    fn keep(&mut self, id: BlobId, file: &std::fs::Metadata, is_verified: bool) {
         self.forget(id);
         self.clock += 1;
         let bytes = LEAST_BYTES.max(file.blocks() * 512);
@@ -65,7 +67,7 @@ impl Cached {
         self.bytes += bytes;
     }
 
-    fn forget(&mut self, id: Id) {
+    fn forget(&mut self, id: BlobId) {
         if let Some(kept) = self.files.remove(&id) {
             self.order.remove(&kept.used);
             self.bytes -= kept.bytes;
@@ -92,28 +94,26 @@ impl Write for Sparse<'_> {
 
 impl Cluster {
     /// Fills an empty file with an object.
-    pub(crate) fn get_file(&self, object: &super::bucket::Sealed, file: &File) -> Result<()> {
+    pub(crate) fn get_file(&self, object: &Object, file: &File) -> Result<()> {
         let mut out = Sparse(file, 0);
         self.get(object, &mut out)?;
         Ok(out.flush()?)
     }
 
-    pub(crate) fn forget_cached(&self, id: Id) {
+    pub(crate) fn forget_cached(&self, id: BlobId) {
         self.cached.lock().forget(id);
     }
-}
 
-impl State {
     /// Opens a blob of a member, unless that has to wait for it to be checked or fetched.
-    pub fn open_cached(&self, cluster: &Cluster, id: Id) -> Result<Arc<Blob>> {
-        let row = self.index.blob(id)?.ok_or(Error::Stale)?;
-        let opened = self.env.store.open(id, || Ok(row.home));
+    pub fn open_cached(&self, ledger: &Ledger, id: BlobId) -> Result<Arc<Blob>> {
+        let row = ledger.index().blob(id)?.ok_or(Error::Stale)?;
+        let opened = ledger.env().store.open(id, || Ok(row.home));
         let blob = match opened {
             _ if row.object.is_none() => return opened,
             Err(Error::Damaged(_)) => return Err(Later::Fetch(id).into()),
             opened => opened?,
         };
-        let (file, mut cached) = (blob.file.metadata()?, cluster.cached.lock());
+        let (file, mut cached) = (blob.file.metadata()?, self.cached.lock());
         if cached.files.get(&id).and_then(|kept| kept.verified) != Some(stamp(&file)) {
             return Err(Later::Fetch(id).into());
         }
@@ -122,81 +122,68 @@ impl State {
     }
 
     /// Takes a blob whose bytes are known to be right into the cache.
-    pub fn note_cached(&self, blob: &Blob) {
-        if let (Some(cluster), Ok(file)) = (&self.env.cluster, blob.file.metadata()) {
-            let mut cached = cluster.cached.lock();
-            cached.keep(blob.id, &file, true);
-            if cached.bytes > cluster.options.cache_bytes {
-                self.env.reclaim.ring();
-            }
+    pub(super) fn note_cached(&self, env: &Env, blob: &Blob) {
+        let Ok(file) = blob.file.metadata() else { return };
+        let mut cached = self.cached.lock();
+        cached.keep(blob.id, &file, true);
+        let is_full = cached.bytes > self.options.cache_bytes;
+        drop(cached);
+        if is_full {
+            env.reclaim.ring();
         }
-    }
-
-    /// Gives a whole file a blob's name, in place of any that has it.
-    fn install(&mut self, id: Id, path: &std::path::Path) -> Result<Arc<Blob>> {
-        let old = self.index.blob(id)?.ok_or(Error::Stale)?.home;
-        let table = self.index.object(old)?.map(|table| self.index.dropped(table)).transpose()?;
-        let stays = table.is_some_and(|dropped| dropped.is_none_or(|row| !row.reclaiming));
-        let (store, home) = (&Arc::clone(&self.env).store, if stays { old } else { Uuid::nil() });
-        store.forget(id, old)?;
-        self.write(|index| index.blob_moved(id, home))?;
-        store.create_directory(home)?;
-        std::fs::rename(path, store.root().join(store::path_of(home, id))).at(path)?;
-        store.open(id, || Ok(home))
     }
 }
 
-impl Shared {
-    /// Makes a blob one that [`State::open_cached`] opens.
-    pub(super) fn fetch(&self, id: Id) -> Result<Option<Arc<Blob>>> {
-        let cluster = self.env.cluster()?;
-        if !cluster.cached.lock().fetching.insert(id) {
-            while cluster.cached.lock().fetching.contains(&id) {
-                std::thread::sleep(Duration::from_millis(1));
+impl Member<'_> {
+    /// Makes a blob one that [`Cluster::open_cached`] opens.
+    pub(super) fn fetch(&self, id: BlobId) -> Result<Option<Arc<Blob>>> {
+        if !self.cluster.cached.lock().fetching.insert(id) {
+            while self.cluster.cached.lock().fetching.contains(&id) {
+                runtime::sleep(Duration::from_millis(1));
             }
             return Ok(None);
         }
-        let blob = self.verify_or_download(cluster, id);
-        cluster.cached.lock().fetching.remove(&id);
+        let blob = self.verify_or_download(id);
+        self.cluster.cached.lock().fetching.remove(&id);
         // While it is open here it is not the one to go, even if it alone is too large.
         blob.and_then(|open| self.trim_cache().map(|()| Some(open)))
     }
 
-    fn verify_or_download(&self, cluster: &Cluster, id: Id) -> Result<Arc<Blob>> {
+    fn verify_or_download(&self, id: BlobId) -> Result<Arc<Blob>> {
         let state = self.lock();
-        let row = state.index.blob(id)?.ok_or(Error::Stale)?;
-        let local = self.env.store.open(id, || Ok(row.home));
+        let row = state.index().blob(id)?.ok_or(Error::Stale)?;
+        let local = self.env().store.open(id, || Ok(row.home));
         drop(state);
         if let Ok(blob) = local {
             let before = blob.file.metadata()?;
             if checksum::read(&blob.file, Sum::default(), row.len).is_ok_and(|sum| sum == row.sum) {
-                cluster.cached.lock().keep(id, &before, true);
+                self.cluster.cached.lock().keep(id, &before, true);
                 return Ok(blob);
             }
             let path = store::path_of(row.home, id);
             tracing::warn!(?path, "a cached file is damaged, and is fetched again");
         }
         let Stored { object, .. } = row.stored().ok_or(Error::Stale)?;
-        self.make_room_in_cache(cluster, row.blocks * 512)?;
+        self.make_room_in_cache(row.blocks * 512)?;
         let Scratch(path) = &self.scratch();
         let file = File::create_new(path).at(path)?;
-        cluster.get_file(&object, &file)?;
+        self.cluster.get_file(&object, &file)?;
         drop(file);
         let mut state = self.lock();
-        state.install(id, path).inspect(|blob| state.note_cached(blob))
+        install(&mut state, id, path).inspect(|blob| self.cluster.note_cached(self.env(), blob))
     }
 
     /// For `scrub`: reads a blob's object, and deletes its cached file if that is damaged.
     pub fn check_object(&self, row: &BlobRow) -> Result<()> {
-        let (cluster, store) = (self.env.cluster()?, &self.env.store);
+        let store = &self.env().store;
         let Some(Stored { object, .. }) = row.stored() else { return Ok(()) };
         // If the object is damaged, the cached file may be the last good copy.
-        cluster.get(&object, &mut io::sink())?;
+        self.cluster.get(&object, &mut io::sink())?;
         let is_damaged =
             |file| checksum::read_from_disk(&file, Sum::default(), row.len).ok() != Some(row.sum);
         if store.peek(row.id, row.home).is_ok_and(is_damaged) {
             tracing::warn!(path = ?store::path_of(row.home, row.id), "a cached file is damaged, and is deleted");
-            cluster.forget_cached(row.id);
+            self.cluster.forget_cached(row.id);
             store.forget(row.id, row.home)?;
         }
         Ok(())
@@ -204,56 +191,57 @@ impl Shared {
 
     /// Deletes the files that were used longest ago, until the cache is within its size.
     pub fn trim_cache(&self) -> Result<()> {
-        self.env.cluster.as_ref().map_or(Ok(()), |cluster| self.make_room_in_cache(cluster, 0))
+        self.make_room_in_cache(0)
     }
 
-    fn make_room_in_cache(&self, cluster: &Cluster, wanted: u64) -> Result<()> {
+    fn make_room_in_cache(&self, wanted: u64) -> Result<()> {
         let mut after = 0;
         loop {
-            let cached = cluster.cached.lock();
-            let is_full = cached.bytes + wanted > cluster.options.cache_bytes
-                || self.env.reserve.free_bytes() < wanted + FREE_BYTES;
+            let cached = self.cluster.cached.lock();
+            let is_full = cached.bytes + wanted > self.cluster.options.cache_bytes
+                || self.env().reserve.free_bytes() < wanted + FREE_BYTES;
             let oldest = cached.order.range(after + 1..).next().filter(|_| is_full);
             let Some((&used, &id)) = oldest else { return Ok(()) };
             drop(cached);
             after = used;
-            self.evict(cluster, id)?;
+            self.evict(id)?;
         }
     }
 
     /// Deletes a blob's cached file, unless it is open or the only copy.
-    pub(crate) fn evict(&self, cluster: &Cluster, id: Id) -> Result<()> {
-        let mut state = self.lock();
-        // Until a founding is complete, the catalog may yet be mounted on its own again.
-        if self.env.store.is_open(id) || !state.is_member() {
-            state.handles.awaited = true;
+    pub(crate) fn evict(&self, id: BlobId) -> Result<()> {
+        let state = self.lock();
+        if self.env().store.is_open(id) || !self.cluster.has_joined.load(Ordering::Relaxed) {
+            state.handles().await_a_close();
             return Ok(());
         }
-        cluster.forget_cached(id);
-        let Some(blob) = state.index.blob(id)?.as_ref().and_then(BlobRow::stored) else {
+        self.cluster.forget_cached(id);
+        let Some(blob) = state.index().blob(id)?.as_ref().and_then(BlobRow::stored) else {
             return Ok(());
         };
         // Its blocks are freed when this is closed, which is after the lock.
-        let file = self.env.store.peek(id, blob.home);
-        let deleted = self.env.store.delete(id, blob.home);
+        let file = self.env().store.peek(id, blob.home);
+        let deleted = self.env().store.delete(id, blob.home);
         drop(state);
         drop(file);
         deleted
     }
 
     /// Finds what earlier mounts have cached.
-    pub(super) fn survey_cache(&self, cluster: &Cluster) -> Result<()> {
-        survey(self.env.store.root(), |path, found| {
+    pub(super) fn survey_cache(&self) -> Result<()> {
+        survey(self.env().store.root(), |path, found| {
             if let Found::Blob(_, id) = found
-                && self.step(|state| state.index.blob(id))?.is_some_and(|row| row.object.is_some())
+                && self
+                    .step(|state| state.index().blob(id))?
+                    .is_some_and(|row| row.object.is_some())
                 && let Ok(file) = path.metadata()
             {
-                let mut cached = cluster.cached.lock();
+                let mut cached = self.cluster.cached.lock();
                 if !cached.files.contains_key(&id) {
                     cached.keep(id, &file, false);
                 }
             }
-            Ok(if cluster.steward.is_stopped() {
+            Ok(if self.cluster.steward.is_stopped() {
                 ControlFlow::Break(())
             } else {
                 ControlFlow::Continue(())
@@ -263,7 +251,21 @@ impl Shared {
     }
 
     pub(super) fn empty_incoming(&self) -> Result<()> {
-        let path = self.env.store.root().join(INCOMING);
+        let path = self.env().store.root().join(INCOMING);
         or_absent(std::fs::remove_dir_all(&path)).and_then(|()| std::fs::create_dir(&path)).at(path)
     }
+}
+
+/// Gives a whole file a blob's name, in place of any that has it.
+fn install(ledger: &mut Ledger, id: BlobId, path: &std::path::Path) -> Result<Arc<Blob>> {
+    let old = ledger.index().blob(id)?.ok_or(Error::Stale)?.home;
+    let table =
+        ledger.index().container(old)?.map(|table| ledger.index().dropped(table)).transpose()?;
+    let stays = table.is_some_and(|dropped| dropped.is_none_or(|row| !row.reclaiming));
+    let (store, home) = (&Arc::clone(ledger.env()).store, if stays { old } else { Uuid::nil() });
+    store.forget(id, old)?;
+    ledger.write(|index| index.blob_moved(id, home))?;
+    store.create_directory(home)?;
+    std::fs::rename(path, store.root().join(store::path_of(home, id))).at(path)?;
+    store.open(id, || Ok(home))
 }

@@ -7,18 +7,19 @@ use std::fs::File;
 
 use uuid::Uuid;
 
-use super::Cluster;
-use super::bucket::{SENTINEL, Sealed, new_key};
-use super::checkpoints::{CHECKPOINT, Checkpoint, Scratch};
-use super::joining::{CATALOG, FOUNDING, IDS, Identity, MARKER};
+use super::Member;
+use super::bucket::{SENTINEL, new_key};
+use super::checkpoints::{CHECKPOINT, Scratch};
+use super::connection::MEMBERS;
+use super::joining::{CATALOG, FOUNDING, IDS, MARKER, identity_in_file};
 use super::keeper::{Op, Session};
-use super::link::MEMBERS;
 use super::log::{FIRST, HEAD, LOG, node_at};
-use super::persist::TURN;
-use crate::catalog::Shared;
+use super::waiting::TURN;
+use crate::check::checksum_all;
 use crate::error::{AtPath, Error, Result};
-use crate::index::{Counter, Index, Sum};
-use crate::model::Id;
+use crate::format::{Checkpoint, Identity, Object, Sum, to_json};
+use crate::ids::{BlobId, FIRST_ID};
+use crate::index::{Counter, IndexWriter};
 use crate::store::checksum;
 
 /// Far more ids than the other hosts of a lost log can have been given since this one was.
@@ -42,25 +43,25 @@ fn require_own_place(session: &dyn Session, place: &str) -> Result<()> {
     )))
 }
 
-impl Shared {
+impl Member<'_> {
     /// Says whether it was the first to.
     pub(super) fn found(&self, session: &dyn Session, identity: Identity) -> Result<bool> {
-        let (cluster, json) = (self.env.cluster()?, identity.to_json());
-        require_own_place(session, &cluster.options.zookeeper)?;
+        let json = to_json(&identity);
+        require_own_place(session, &self.cluster.options.zookeeper)?;
         self.write_identity(FOUNDING, identity)?;
-        let sentinel = cluster.full_key(SENTINEL);
-        cluster.bucket.put(&sentinel, &mut json.as_slice(), json.len() as u64)?;
-        let mut next_id = self.lock().index.counter(Counter::NextId)?.unwrap_or(Id::FIRST.0);
-        if let Some(old) = Identity::in_file(&self.env.store.root().join(MARKER))? {
-            self.carry_everything_over(cluster, old.id)?;
-            next_id = next_id.max(self.lock().index.last_file()?.0) + ID_GAP;
+        let sentinel = self.cluster.full_key(SENTINEL);
+        self.cluster.bucket.put(&sentinel, &mut json.as_slice(), json.len() as u64)?;
+        let mut next_id = self.lock().index().counter(Counter::NextId)?.unwrap_or(FIRST_ID);
+        if let Some(old) = identity_in_file(&self.env().store.root().join(MARKER))? {
+            self.carry_everything_over(old.id)?;
+            next_id = next_id.max(self.lock().index().last_file()?.0) + ID_GAP;
         } else {
             self.upload_everything()?;
         }
-        let position = self.lock().position() + 1;
+        let position = self.cluster.position() + 1;
         let key = new_key(&format!("checkpoints/{position:012}"));
         let (_, object) = self.upload_checkpoint(&key, Some(position))?;
-        let checkpoint = Checkpoint { position, object, previous: position }.to_json();
+        let checkpoint = to_json(&Checkpoint { position, object, previous: position });
         let (first, at, ids) = (node_at(position), position.to_string(), next_id.to_string());
         let nodes = [
             (CATALOG, json.as_slice()),
@@ -75,22 +76,26 @@ impl Shared {
         ];
         session.make_root()?;
         let ops = nodes.map(|(path, data)| Op::Create(path, data));
-        if session.write(&ops, cluster.link.timeout)?.is_err() {
-            return cluster.bucket.delete(vec![cluster.full_key(&key), sentinel]).map(|()| false);
+        if session.write(&ops, self.cluster.connection.timeout)?.is_err() {
+            return self
+                .cluster
+                .bucket
+                .delete(vec![self.cluster.full_key(&key), sentinel])
+                .map(|()| false);
         }
         tracing::info!(id = %identity.id, "founded a cluster");
-        cluster.counts.note_founding();
+        self.cluster.counts.note_founding();
         Ok(true)
     }
 
     fn upload_everything(&self) -> Result<()> {
         // Any that rows name are an attempt's that failed, perhaps in another store.
-        self.lock().write(Index::forget_objects)?;
+        self.lock().write(IndexWriter::forget_objects)?;
         self.finish_folding()?;
-        self.checksum_all()?;
-        let mut after = Id::NONE;
+        checksum_all(self)?;
+        let mut after = BlobId::NONE;
         loop {
-            let blobs = self.lock().index.unstored_blobs_after(after, 1024)?;
+            let blobs = self.lock().index().unstored_blobs_after(after, 1024)?;
             let Some(last) = blobs.last() else { return self.sync() };
             after = *last;
             self.upload_blobs(&blobs)?;
@@ -98,37 +103,30 @@ impl Shared {
     }
 
     /// Copies the objects that this index names from the cluster `old`, under the same keys.
-    fn carry_everything_over(&self, cluster: &Cluster, old: Uuid) -> Result<()> {
-        if !cluster.bucket.has(&format!("{old}/{SENTINEL}"))? {
+    fn carry_everything_over(&self, old: Uuid) -> Result<()> {
+        if !self.cluster.bucket.has(&format!("{old}/{SENTINEL}"))? {
             return Err(Error::Cluster(
                 "the object store does not hold this member's catalog".to_owned(),
             ));
         }
-        let mut after = Id::NONE;
-        while let Some(row) = self.step(|state| state.index.stored_blob_after(after))? {
+        let mut after = BlobId::NONE;
+        while let Some(row) = self.step(|state| state.index().stored_blob_after(after))? {
             after = row.id;
             let is_whole =
                 |file: &File| checksum::read(file, Sum::default(), row.len).ok() == Some(row.sum);
-            let cached = self.env.store.peek(row.id, row.home).ok().filter(is_whole);
-            row.stored()
-                .map_or(Ok(()), |blob| self.carry_over(cluster, old, &blob.object, cached))?;
+            let cached = self.env().store.peek(row.id, row.home).ok().filter(is_whole);
+            row.stored().map_or(Ok(()), |blob| self.carry_over(old, &blob.object, cached))?;
         }
-        for standing in self.step(|state| state.index.all_standing())? {
-            standing.sealed().try_for_each(|object| self.carry_over(cluster, old, object, None))?;
+        for synced_copy in self.step(|state| state.index().synced_copies())? {
+            synced_copy.objects().try_for_each(|object| self.carry_over(old, object, None))?;
         }
         Ok(())
     }
 
-    fn carry_over(
-        &self,
-        cluster: &Cluster,
-        old: Uuid,
-        object: &Sealed,
-        cached: Option<File>,
-    ) -> Result<()> {
+    fn carry_over(&self, old: Uuid, object: &Object, cached: Option<File>) -> Result<()> {
         let Scratch(path) = &self.scratch();
         let fetch = || {
-            cluster.get_from(old, object, &mut File::create(path).at(path)?)?;
+            self.cluster.get_from(old, object, &mut File::create(path).at(path)?)?;
             File::open(path).at(path)
         };
         match cached.map_or_else(fetch, Ok) {
@@ -136,7 +134,7 @@ impl Shared {
             Err(error @ Error::Damaged(_)) => {
                 tracing::warn!(%error, "a part is lost; `scrub` names it");
             }
-            file => drop(cluster.put_file(&object.key, &file?, object.sum.len)?),
+            file => drop(self.cluster.put_file(&object.key, &file?, object.sum.len)?),
         }
         Ok(())
     }

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use crate::error::Error;
+use crate::error::{Error, Result};
 
 /// Why a request has no answer.
 #[derive(Debug)]
-pub(super) enum Failure {
+pub enum Failure {
     /// The connection or the session has gone. A write may have happened all the same.
     Lost(String),
     /// ZooKeeper has said no, and would again.
@@ -20,13 +20,13 @@ impl Failure {
     }
 }
 
-pub(super) type Answer<T> = Result<T, Failure>;
+pub type Answer<T> = Result<T, Failure>;
 
 /// A node's data, and its version.
-pub(super) type Data = (Vec<u8>, i32);
+pub type Data = (Vec<u8>, i32);
 
 #[derive(Clone, Copy)]
-pub(super) enum Op<'a> {
+pub enum Op<'a> {
     /// Requires that the node is there.
     Check(&'a str),
     Create(&'a str, &'a [u8]),
@@ -38,21 +38,21 @@ pub(super) enum Op<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Health {
+pub enum Health {
     Connected,
     Disconnected,
     Ended,
 }
 
 /// Called once, when what was watched changes or the session ends.
-pub(super) type Watcher = Box<dyn FnOnce() + Send>;
+pub type Watcher = Box<dyn FnOnce() + Send>;
 
-pub(super) trait Keeper: Send + Sync {
+pub trait Keeper: Send + Sync {
     /// Begins a session, and has `observe` told what becomes of it.
     fn connect(&self, observe: Box<dyn Fn(Health) + Send>) -> Answer<Box<dyn Session>>;
 }
 
-pub(super) trait Session: Send + Sync {
+pub trait Session: Send + Sync {
     fn id(&self) -> u64;
 
     /// Reads nodes, without waiting for one before it asks for the next.

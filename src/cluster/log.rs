@@ -4,12 +4,14 @@
 //! position that it was checked against or not at all, and sending it again cannot land it twice.
 
 use std::cell::Cell;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use super::connection::Connection;
 use super::keeper::{Answer, Data, Failure, Op, Session};
-use super::link::Link;
-use super::persist::Later;
-use crate::error::{Error, Result};
+use crate::error::{Error, Later, Result};
+use crate::format::{LogEntry, LogNode, encode};
+use crate::runtime;
+use crate::store::checksum;
 
 pub(super) const LOG: &str = "log";
 pub(super) const HEAD: &str = "head";
@@ -28,40 +30,42 @@ pub(super) fn number_in(node: Option<Data>) -> Answer<(u64, i32)> {
     number.ok_or_else(Failure::catalog_is_gone)
 }
 
-impl Link {
+impl Connection {
     /// Makes `bytes` the entry at `position`. `was_sent` says, also to a second call, that it may
     /// be there already.
     pub fn append(&self, position: u64, bytes: &[u8], was_sent: &Cell<bool>) -> Result<()> {
         let (last, next, head) = (node_at(position - 1), node_at(position), position.to_string());
         let deadline = self.deadline();
         loop {
-            let seat = match self.seat(if was_sent.get() { deadline } else { Instant::now() }) {
-                Ok(seat) => seat,
-                Err(_) if was_sent.get() => return Err(Error::OutcomeUnknown),
-                Err(_) => return Err(Later::Link.into()),
-            };
+            let membership =
+                match self.membership(if was_sent.get() { deadline } else { runtime::now() }) {
+                    Ok(membership) => membership,
+                    Err(_) if was_sent.get() => return Err(Error::OutcomeUnknown),
+                    Err(_) => return Err(Later::Connection.into()),
+                };
             let ops = [
-                Op::Check(&seat.node),
+                Op::Check(&membership.node),
                 Op::Check(&last),
                 Op::Create(&next, bytes),
                 Op::Set(HEAD, head.as_bytes(), None),
             ];
             let is_repeated = was_sent.replace(true);
-            let patience = deadline.saturating_duration_since(Instant::now());
-            let answer = seat.session.write(&ops, patience).and_then(|written| match written {
-                Ok(()) => Ok(Some(Ok(()))),
-                Err(0) => {
-                    self.renew(&seat);
-                    Ok((!is_repeated).then(|| Err(Later::Link.into())))
-                }
-                Err(_) if !is_repeated => Ok(Some(Err(Later::Behind.into()))),
-                Err(_) => Ok(Some(match seat.session.get(&next)? {
-                    Some((there, _)) if there == bytes => Ok(()),
-                    Some(_) => Err(Later::Behind.into()),
-                    // The log has been trimmed past it.
-                    None => Err(Error::OutcomeUnknown),
-                })),
-            });
+            let patience = deadline.saturating_duration_since(runtime::now());
+            let answer =
+                membership.session.write(&ops, patience).and_then(|written| match written {
+                    Ok(()) => Ok(Some(Ok(()))),
+                    Err(0) => {
+                        self.renew(&membership);
+                        Ok((!is_repeated).then(|| Err(Later::Connection.into())))
+                    }
+                    Err(_) if !is_repeated => Ok(Some(Err(Later::Behind.into()))),
+                    Err(_) => Ok(Some(match membership.session.get(&next)? {
+                        Some((there, _)) if there == bytes => Ok(()),
+                        Some(_) => Err(Later::Behind.into()),
+                        // The log has been trimmed past it.
+                        None => Err(Error::OutcomeUnknown),
+                    })),
+                });
             match answer {
                 Ok(Some(outcome)) => {
                     self.note_heard();
@@ -72,8 +76,8 @@ impl Link {
                     was_sent.set(false);
                     return Err(refusal.into());
                 }
-                _ if Instant::now() >= deadline => return Err(Error::OutcomeUnknown),
-                _ => std::thread::sleep(Duration::from_millis(10)),
+                _ if runtime::now() >= deadline => return Err(Error::OutcomeUnknown),
+                _ => runtime::sleep(Duration::from_millis(10)),
             }
         }
     }
@@ -94,4 +98,21 @@ pub(super) fn trim(session: &dyn Session, position: u64, patience: Duration) -> 
             return Ok(());
         }
     }
+}
+
+fn checksum_at(position: u64, body: &[u8]) -> [u8; 8] {
+    checksum::extend(checksum::extend(0, &position.to_le_bytes()), body).to_le_bytes()
+}
+
+/// The bytes of the node at `position`.
+pub(super) fn seal(position: u64, node: &LogNode<&LogEntry>) -> Result<Vec<u8>> {
+    let mut bytes = encode(node)?;
+    bytes.extend(checksum_at(position, &bytes));
+    Ok(bytes)
+}
+
+/// The encoded node, if these are the bytes that were written at `position`.
+pub(super) fn unseal(position: u64, bytes: &[u8]) -> Option<&[u8]> {
+    let (body, sum) = bytes.split_last_chunk()?;
+    (*sum == checksum_at(position, body)).then_some(body)
 }

@@ -1,69 +1,74 @@
-//! One catalog on many hosts. ZooKeeper orders the changes, and an object store holds the bytes.
+//! The seam for a cluster: ZooKeeper orders the changes, and an object store holds the bytes.
 //!
-//! Every change of what hosts share is an [`Event`](event::Event) at a position in a log. A host
-//! checks its change against its own index, and appends it only if that index is at the log's end.
-//! All hosts, the author too, then make the change in the same way.
+//! Every change of what hosts share is an [`Event`](crate::format::Event) at a position in a log. A host checks its change
+//! against its own index, and appends it only if that index is at the log's end. All hosts, the author
+//! too, then make the change in the same way.
 //!
-//! An append happens under the commit lock, and so does the upload of an entry that is too large for
-//! a node. Any other use of the network is a [`Later`](persist::Later): the operation gives up the
-//! lock, waits, and begins again.
+//! An append happens under the commit lock, and so does the upload of an entry that is too large for a
+//! node. Any other use of the network is a [`Later`](crate::error::Later): the operation gives up the lock, waits, and is
+//! planned again.
 //!
-//! Lock order: following the log, then the commit lock. The cluster's other locks are leaves.
+//! Invariants: the index has exactly the entries up to `position`, an object is written once, and no
+//! object is deleted before the log says so.
 #![cfg_attr(not(feature = "cluster"), allow(dead_code, reason = "nothing can connect"))]
 
+mod announced;
 mod apply;
-mod bucket;
+#[doc(hidden)]
+pub(crate) mod bucket;
 mod cache;
 mod checkpoints;
-mod event;
+mod closes;
+mod connection;
 mod follow;
 mod founding;
 #[cfg(test)]
 mod fuzz;
 mod joining;
-mod keeper;
-mod link;
+#[doc(hidden)]
+pub(crate) mod keeper;
+mod live;
 mod log;
 #[cfg(feature = "cluster")]
 mod object_stores;
-mod persist;
 mod polls;
 mod propose;
 mod rows;
+mod seam;
 mod status;
 mod steward;
 mod uploads;
+mod waiting;
 #[cfg(feature = "cluster")]
 mod zookeeper;
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
+use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use uuid::Uuid;
-
-pub(crate) use bucket::Sealed;
-pub(crate) use event::{Claim, Event, Proposal, Standing, Stored};
-pub(crate) use joining::is_member;
-pub use persist::Later;
-pub(crate) use rows::Exported;
-pub use status::ClusterStatus;
-pub(crate) use uploads::Upload;
 
 use self::bucket::Bucket;
 use self::cache::Cached;
-use self::link::Link;
-use self::persist::Turn;
-use crate::catalog::{Alarm, Env, Shared, State};
+pub(crate) use self::closes::CloseQueue;
+use self::connection::{Connection, MEMBERS, host_of};
+#[cfg(feature = "faults")]
+pub(crate) use self::joining::Servers;
+pub(crate) use self::joining::{
+    host_at, is_member, open_member, recover_member, require_alone, servers,
+};
+pub use self::status::ClusterStatus;
+use self::waiting::Turn;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::index::Sweep;
-use crate::model::Id;
-use crate::parts::Parked;
+use crate::ids::FileId;
+use crate::ledger::Alarm;
+use crate::runtime::{Mutex, rank};
+use crate::store::Unnamed;
 
 /// Where a cluster is, and how this host takes part in it.
-#[doc(hidden)]
 #[derive(Clone)]
 pub struct ClusterOptions {
     /// `HOST:PORT,.../PATH`.
@@ -74,6 +79,7 @@ pub struct ClusterOptions {
     pub object_store: String,
     /// The session's timeout, which is also how long a change waits for the cluster.
     pub timeout: Duration,
+    /// The most that copies of objects may take in `store/`.
     pub cache_bytes: u64,
     /// How many entries of the log lie between two checkpoints.
     pub checkpoint_every: u64,
@@ -81,134 +87,119 @@ pub struct ClusterOptions {
     pub refound: bool,
 }
 
-/// What a member needs no commit lock for.
+/// This host's part in a cluster.
 pub(crate) struct Cluster {
-    pub options: ClusterOptions,
+    options: ClusterOptions,
     /// The same for every mount of one data directory on one machine.
-    pub host: u64,
+    host: u64,
     /// Its host name, for people.
     machine: String,
     /// What the keys of its objects begin with.
     id: Uuid,
-    link: Arc<Link>,
+    connection: Arc<Connection>,
     bucket: Box<dyn Bucket>,
     /// Held while entries are read and applied.
-    following: Mutex<()>,
-    /// The index has at least this much of the log.
-    followed: AtomicU64,
+    following: Mutex<(), { rank::FOLLOWING }>,
+    /// The last entry of the log that the index has. It changes only under the commit lock.
+    position: AtomicU64,
+    /// Until it has, the catalog may yet be mounted on its own again.
+    has_joined: AtomicBool,
+    is_capturing: AtomicBool,
+    hosts: Mutex<Hosts>,
+    /// While a large commit's rows are uploaded: the directories that other commits have touched.
+    touched: Mutex<BTreeSet<FileId>>,
     turn: Mutex<Turn>,
-    cached: Mutex<Cached>,
-    /// Objects that this host is uploading or means to commit, and that no row names.
-    promised: Arc<Mutex<HashSet<String>>>,
-    /// Objects that may have no use left.
-    garbage: Arc<Mutex<BTreeSet<String>>>,
-    pub parked: Parked,
-    pub courier: Alarm,
+    cached: Mutex<Cached, { rank::CACHE }>,
+    unnamed: Arc<Unnamed>,
+    closes: CloseQueue,
+    close_alarm: Alarm,
     steward: Alarm,
     counts: status::Counts,
 }
 
-/// What the commit lock guards of a member.
+/// What this host knows of the hosts, itself among them.
 #[derive(Default)]
-pub(crate) struct Member {
-    /// The last entry of the log that the index has.
-    position: u64,
+struct Hosts {
     /// The nodes in `members/`, in order.
     sessions: Vec<String>,
     /// The hosts that have stepped aside. The first of the others is the steward.
     aside: Vec<u64>,
-    /// For the reclaimer: where expired commits have left rows.
-    pub sweeps: Vec<Sweep>,
-    /// While a large commit's rows are uploaded: the directories that other commits have touched.
-    touched: Option<BTreeSet<Id>>,
-    /// Why the log cannot be followed, if it cannot.
+    /// Why this one cannot follow the log, if it cannot.
     stuck: Option<String>,
 }
 
-const ALONE: Error = Error::Invalid("this catalog is not in a cluster");
-
-impl Member {
-    fn hosts(&self) -> impl Iterator<Item = u64> {
-        self.sessions.iter().filter_map(|name| link::host_of(name))
+impl Hosts {
+    fn all(&self) -> impl Iterator<Item = u64> {
+        self.sessions.iter().filter_map(|name| host_of(name))
     }
 }
 
-impl Env {
-    pub fn cluster(&self) -> Result<&Cluster> {
-        self.cluster.as_deref().ok_or(ALONE)
-    }
+/// A catalog together with its cluster, for work that takes the commit lock itself.
+#[derive(Clone, Copy)]
+pub(crate) struct Member<'a> {
+    engine: &'a Engine,
+    cluster: &'a Cluster,
 }
 
-impl State {
-    pub fn is_member(&self) -> bool {
-        self.member.is_some()
-    }
+impl Deref for Member<'_> {
+    type Target = Engine;
 
-    fn membership(&mut self) -> Result<&mut Member> {
-        self.member.as_mut().ok_or(ALONE)
-    }
-
-    fn position(&self) -> u64 {
-        self.member.as_ref().map_or(0, |it| it.position)
-    }
-
-    fn advance_to(&mut self, position: u64) -> Result<()> {
-        self.membership()?.position = position;
-        self.env.cluster().map(|cluster| cluster.followed.store(position, Ordering::Release))
-    }
-
-    pub fn knows_host(&self, host: u64) -> bool {
-        self.member.as_ref().is_some_and(|member| member.hosts().any(|it| it == host))
-    }
-
-    /// Whether this host does the upkeep that only one need do. A catalog on its own always does.
-    pub fn is_steward(&self) -> bool {
-        self.member.as_ref().zip(self.env.cluster.as_ref()).is_none_or(|(member, cluster)| {
-            member.hosts().find(|it| !member.aside.contains(it)) == Some(cluster.host)
-                && cluster.link.is_up()
-        })
-    }
-
-    /// Has a poll find out whether an object, which a row has stopped naming, can go.
-    pub fn discard_object(&self, object: &str) {
-        if let Some(cluster) = &self.env.cluster {
-            cluster.garbage.lock().extend((!object.is_empty()).then(|| object.to_owned()));
-        }
+    fn deref(&self) -> &Engine {
+        self.engine
     }
 }
 
 /// A background thread: its name, and its work.
-type Thread = (&'static str, fn(&Shared));
+type Thread = (&'static str, fn(Member));
 
 impl Cluster {
     pub const THREADS: [Thread; 3] = [
-        ("follow", Shared::run_follower),
-        ("courier", Shared::run_courier),
-        ("steward", Shared::run_steward),
+        ("follow", |it| it.run_follower()),
+        ("closes", |it| it.run_close_queue()),
+        ("steward", |it| it.run_steward()),
     ];
+
+    pub fn with<'a>(&'a self, engine: &'a Engine) -> Member<'a> {
+        Member { engine, cluster: self }
+    }
+
+    fn position(&self) -> u64 {
+        self.position.load(Ordering::Acquire)
+    }
+
+    fn advance_to(&self, position: u64) {
+        let before = self.position.swap(position, Ordering::AcqRel);
+        debug_assert!(before <= position, "a host never goes back in the log");
+    }
+
+    /// Has a poll find out whether an object, which a row has stopped naming, can go.
+    fn discard_object(&self, object: &str) {
+        self.unnamed.garbage.lock().extend((!object.is_empty()).then(|| object.to_owned()));
+    }
 
     /// Ends its threads, and whatever waits for the cluster.
     pub fn stop(&self) {
-        self.courier.stop();
+        self.close_alarm.stop();
         self.steward.stop();
-        self.link.stop();
+        self.connection.stop();
     }
 
-    pub fn is_reachable(&self) -> bool {
-        self.link.is_up()
+    fn is_reachable(&self) -> bool {
+        self.connection.is_up()
     }
 
-    pub fn require_reachable(&self) -> Result<()> {
-        self.link.problem().map_or(Ok(()), |why| Err(Error::CutOff(why)))
+    fn require_reachable(&self) -> Result<()> {
+        self.connection.problem().map_or(Ok(()), |why| Err(Error::CutOff(why)))
     }
 
     /// Whether it has been cut off for so long that nothing waits for it.
-    pub fn has_given_up(&self) -> bool {
-        self.link.has_given_up()
+    fn has_given_up(&self) -> bool {
+        self.connection.has_given_up()
     }
 
-    pub fn has_session(&self, host: u64) -> Result<bool> {
-        let members = self.link.ask(self.link.deadline(), |it| it.children(link::MEMBERS, None))?;
-        Ok(members.iter().any(|name| link::host_of(name) == Some(host)))
+    fn has_session(&self, host: u64) -> Result<bool> {
+        let members =
+            self.connection.ask(self.connection.deadline(), |it| it.children(MEMBERS, None))?;
+        Ok(members.iter().any(|name| host_of(name) == Some(host)))
     }
 }

@@ -2,40 +2,37 @@
 //!
 //! They travel as changes that expect nothing, since the log's position has been checked.
 
-use super::Cluster;
-use super::bucket::{Sealed, new_key};
-use super::event::{Proposal, Rows};
+use super::bucket::new_key;
 use super::propose::blobs_of;
-use super::uploads::Promise;
-use crate::catalog::{Shared, State};
+use super::uploads::stored;
+use super::{Cluster, Member};
 use crate::error::Result;
+use crate::format::{Change, Link, Object, Proposal, Rows, Ts, decode, encode, staged_set};
+use crate::ids::{FileId, TxnId};
+use crate::index::Index;
 use crate::metadata;
-use crate::model::{Change, Id, Link, Ts, decode, encode};
+use crate::namespace::{Namespace, Plan};
+use crate::store::PendingObject;
 
 const ROWS_PER_OBJECT: usize = 8192;
 const ROWS_PER_STEP: u32 = 32;
 
-/// The objects that hold a staged set's rows.
-#[derive(Default)]
-pub(crate) struct Exported(Vec<(Promise, Sealed)>);
-
-impl Shared {
-    /// Uploads the merged form of a large transaction, and the blobs that it uses.
-    pub fn export_rows(&self, set: Id) -> Result<Exported> {
-        let Some(cluster) = &self.env.cluster else { return Ok(Exported::default()) };
-        self.lock().membership()?.touched = Some([].into());
-        let (mut exported, mut changes) = (Exported::default(), Vec::new());
-        let (mut key, mut link) = (Some(0), Link::new(Id::NONE, b""));
+impl Member<'_> {
+    /// Uploads the rebased form of a large transaction, and the blobs that it uses.
+    pub fn export_rows(&self, set: TxnId) -> Result<Vec<(PendingObject, Object)>> {
+        self.cluster.touched.lock().clear();
+        let (mut exported, mut changes) = (Vec::new(), Vec::new());
+        let (mut key, mut link) = (Some(0), Link::new(FileId::NONE, b""));
         loop {
             let more = self.step(|state| match key {
                 Some(after) => {
-                    state.index.staged_changes(set, after, ROWS_PER_STEP).map(|(some, last)| {
+                    state.index().staged_changes(set, after, ROWS_PER_STEP).map(|(some, last)| {
                         key = last;
                         changes.extend(some);
                         true
                     })
                 }
-                None => state.index.staged_entries(set, &link, ROWS_PER_STEP).map(|some| {
+                None => state.index().staged_entries(set, &link, ROWS_PER_STEP).map(|some| {
                     let last = some.last().map(|(last, _)| link = last.clone());
                     changes.extend(some.into_iter().map(|(link, now)| Change::Entry {
                         link,
@@ -46,7 +43,7 @@ impl Shared {
                 }),
             })?;
             if !more || changes.len() >= ROWS_PER_OBJECT {
-                exported.0.push(self.export(cluster, std::mem::take(&mut changes))?);
+                exported.push(self.export(std::mem::take(&mut changes))?);
             }
             if !more {
                 return Ok(exported);
@@ -54,29 +51,26 @@ impl Shared {
         }
     }
 
-    fn export(&self, cluster: &Cluster, changes: Vec<Change>) -> Result<(Promise, Sealed)> {
+    fn export(&self, changes: Vec<Change>) -> Result<(PendingObject, Object)> {
         let (ids, mut blobs) = (Vec::from_iter(blobs_of(&changes)), Vec::new());
         for some in ids.chunks(8 * ROWS_PER_STEP as usize) {
-            blobs.extend(self.persist(|| self.step(|state| state.stored(some.iter().copied())))?);
+            blobs.extend(self.change_in_turn(|state| {
+                stored(state.index(), some.iter().copied()).map(Plan::done)
+            })?);
         }
-        let promise = cluster.promise(new_key("log/rows"));
-        let object = cluster.put_bytes(promise.key(), &encode(&Rows { blobs, changes })?)?;
-        Ok((promise, object))
+        let pending = self.cluster.begin_object(new_key("log/rows"));
+        let object = self.cluster.put_bytes(pending.key(), &encode(&Rows { blobs, changes })?)?;
+        Ok((pending, object))
     }
 
     /// Stages another host's large commit as `set`, and makes the commit stand for that.
-    pub(super) fn import_rows(
-        &self,
-        cluster: &Cluster,
-        commit: &mut Proposal,
-        set: Id,
-    ) -> Result<()> {
+    pub(super) fn import_rows(&self, commit: &mut Proposal, set: TxnId) -> Result<()> {
         let stage = |Rows { blobs, changes }: &Rows| {
             let by_id: std::collections::HashMap<_, _> =
                 blobs.iter().map(|it| (it.id, it)).collect();
             changes.chunks(ROWS_PER_STEP as usize).try_for_each(|some| {
                 self.step(|state| {
-                    state.make_way(some)?;
+                    make_way(state, some)?;
                     state.write(|index| {
                         let mut used = blobs_of(some).into_iter().filter_map(|id| by_id.get(&id));
                         used.try_for_each(|blob| index.store_blob(blob))?;
@@ -86,7 +80,7 @@ impl Shared {
             })
         };
         for object in &commit.rows {
-            stage(&decode(&cluster.get_bytes(object)?)?)?;
+            stage(&decode(&self.cluster.get_bytes(object)?)?)?;
         }
         stage(&commit.patches)?;
         for change in &mut commit.set.changes {
@@ -98,50 +92,42 @@ impl Shared {
     }
 }
 
-impl State {
-    /// Forgets whatever has the UUID of a table or database that `changes` bring. That is one whose
-    /// files this host has yet to delete, or one that a transaction here has made and cannot commit.
-    pub(super) fn make_way(&mut self, changes: &[Change]) -> Result<()> {
-        for change in changes {
-            let Change::Record { id, was: None, now: Some(record) } = change else { continue };
-            let Some(other) =
-                record.object().map(|it| self.index.object(it.uuid)).transpose()?.flatten()
-            else {
-                continue;
-            };
-            match self.index.dropped(other)? {
-                // Commit 0 stands for one whose transaction has ended here.
-                Some(row) if other != *id || row.ts == Ts::ZERO => {
-                    metadata::remove_dropped(&self.env.store, &row.dropped)?;
-                }
-                None if other != *id => self
-                    .revoke_transactions("another host has used the UUID of a table that it made"),
-                _ => continue,
+/// Forgets whatever has the UUID of a table or database that `changes` bring. That is one whose
+/// files this host has yet to delete, or one that a transaction here has made and cannot commit.
+pub(super) fn make_way(state: &mut Namespace, changes: &[Change]) -> Result<()> {
+    for change in changes {
+        let Change::Record { id, was: None, now: Some(record) } = change else { continue };
+        let Some(other) =
+            record.container().map(|it| state.index().container(it.uuid)).transpose()?.flatten()
+        else {
+            continue;
+        };
+        match state.index().dropped(other)? {
+            // Commit 0 stands for one whose transaction has ended here.
+            Some(row) if other != *id || row.ts == Ts::ZERO => {
+                metadata::remove_dropped(&state.env().store, &row.dropped)?;
             }
-            self.write(|index| index.forget_object(other))?;
+            None if other != *id => {
+                state.revoke_transactions("another host has used the UUID of a table that it made");
+            }
+            _ => continue,
         }
-        Ok(())
+        state.write(|index| index.forget_container(other))?;
     }
+    Ok(())
+}
 
-    /// Makes a proposal stand for the uploaded rows of `set`. It says whether they are still there.
-    pub fn attach_rows(
-        &mut self,
-        proposal: &mut Proposal,
-        set: Id,
-        exported: &Exported,
-    ) -> Result<bool> {
-        for id in self.membership()?.touched.clone().unwrap_or_default() {
-            if let Some(row) = self.index.staged_record(set, id)? {
-                proposal.patches.changes.push(Change::Record { id, was: None, now: row.0 });
+impl Cluster {
+    /// For a large commit: those of its rows that other commits have changed since they were uploaded.
+    pub(super) fn patches(&self, index: &Index, changes: &[Change]) -> Result<Rows> {
+        let mut patches = Rows::default();
+        let Some(set) = staged_set(changes) else { return Ok(patches) };
+        let touched = self.touched.lock().clone();
+        for id in touched {
+            if let Some(row) = index.staged_record(set, id)? {
+                patches.changes.push(Change::Record { id, was: None, now: row.0 });
             }
         }
-        proposal.rows = exported.0.iter().map(|(_, object)| object.clone()).collect();
-        Ok(exported.0.iter().all(|(promise, _)| promise.holds()))
-    }
-
-    /// Ends what [`Shared::export_rows`] began.
-    pub fn end_export(&mut self, exported: Exported, is_committed: bool) {
-        self.member.iter_mut().for_each(|member| member.touched = None);
-        exported.0.into_iter().filter(|_| is_committed).for_each(|(promise, _)| promise.fulfil());
+        Ok(patches)
     }
 }

@@ -1,10 +1,13 @@
 //! How a member is doing, in a few numbers.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use serde::Serialize;
 
-use crate::catalog::Catalog;
+use super::Cluster;
+use crate::engine::Upkeep;
+use crate::error::Error;
 
 #[derive(Default)]
 pub(super) struct Counts {
@@ -38,7 +41,7 @@ impl Counts {
 }
 
 /// The manual says what each field is.
-#[doc(hidden)]
+#[allow(missing_docs)]
 #[derive(Serialize)]
 pub struct ClusterStatus {
     pub connected: bool,
@@ -56,25 +59,25 @@ pub struct ClusterStatus {
     pub has_founded: bool,
 }
 
-impl Catalog {
-    /// It is `None` for a catalog on its own.
-    #[doc(hidden)]
-    pub fn cluster_status(&self) -> Option<ClusterStatus> {
-        let (cluster, state) = (self.shared.env.cluster.as_ref()?, self.lock());
-        let member = state.member.as_ref()?;
-        let link = cluster.link.problem().map(|why| crate::Error::CutOff(why).to_string());
-        Some(ClusterStatus {
-            connected: link.is_none(),
-            problem: link.or(member.stuck.clone()).or(cluster.parked.problem()),
-            hosts: member.sessions.len() as u64,
-            steward: state.is_steward(),
-            position: member.position,
-            waiting_closes: cluster.parked.len() as u64,
-            cache_bytes: cluster.cached.lock().bytes,
-            cache_limit_bytes: cluster.options.cache_bytes,
-            uploaded_bytes: cluster.counts.uploaded_bytes.load(Relaxed),
-            fetched_bytes: cluster.counts.fetched_bytes.load(Relaxed),
-            has_founded: cluster.counts.has_founded.load(Relaxed),
-        })
+impl Cluster {
+    pub fn status(&self) -> ClusterStatus {
+        let connection = self.connection.problem().map(|why| Error::CutOff(why).to_string());
+        let hosts = self.hosts.lock();
+        let (stuck, count) = (hosts.stuck.clone(), hosts.sessions.len() as u64);
+        drop(hosts);
+        let cache_bytes = self.cached.lock().bytes;
+        ClusterStatus {
+            connected: connection.is_none(),
+            problem: connection.or(stuck).or(self.closes.problem()),
+            hosts: count,
+            steward: self.is_steward(),
+            position: self.position(),
+            waiting_closes: self.closes.len() as u64,
+            cache_bytes,
+            cache_limit_bytes: self.options.cache_bytes,
+            uploaded_bytes: self.counts.uploaded_bytes.load(Relaxed),
+            fetched_bytes: self.counts.fetched_bytes.load(Relaxed),
+            has_founded: self.counts.has_founded.load(Relaxed),
+        }
     }
 }

@@ -34,7 +34,7 @@ impl Drop for Owner {
     }
 }
 
-struct Connection {
+struct ZooKeeperSession {
     client: Client,
     ensemble: Ensemble,
 }
@@ -98,7 +98,7 @@ impl Keeper for Ensemble {
                 }
             }
         });
-        Ok(Box::new(Connection { client, ensemble: self.clone() }))
+        Ok(Box::new(ZooKeeperSession { client, ensemble: self.clone() }))
     }
 }
 
@@ -118,7 +118,7 @@ fn lets_anyone_in(acl: &[zk::Acl]) -> bool {
     acl.is_empty() || acl.iter().any(is_for_anyone)
 }
 
-impl Connection {
+impl ZooKeeperSession {
     fn path(&self, path: &str) -> String {
         format!("{}/{path}", self.ensemble.root)
     }
@@ -141,7 +141,7 @@ impl Connection {
     }
 }
 
-impl Session for Connection {
+impl Session for ZooKeeperSession {
     fn id(&self) -> u64 {
         self.client.session_id().0.cast_unsigned()
     }

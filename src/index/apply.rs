@@ -3,13 +3,14 @@
 //! A statement that could change several rows says `OR FAIL`. Otherwise SQLite would copy each page
 //! that it touches, to be able to undo that statement alone, and a failed write is undone whole.
 
-use super::value::params;
-
-use super::{At, Index, Key};
+use super::IndexWriter;
+use super::tree::At;
+use super::value::{Key, params};
 use crate::error::{Error, Result};
-use crate::model::{Change, ChangeSet, Id, Link, Record, Row, Time, Ts, Xattrs, encode};
+use crate::format::{Change, ChangeSet, Link, Record, Row, Time, Ts, Xattrs, encode};
+use crate::ids::FileId;
 
-impl Index {
+impl IndexWriter {
     /// Makes `set` commit `ts`. The caller's transaction undoes it if a check fails.
     pub fn apply(&self, ts: Ts, set: &ChangeSet) -> Result<()> {
         for change in &set.changes {
@@ -63,7 +64,7 @@ impl Index {
         }
     }
 
-    pub(super) fn begin_entry(&self, link: &Link, child: Id, ts: Ts) -> Result<()> {
+    pub(super) fn begin_entry(&self, link: &Link, child: FileId, ts: Ts) -> Result<()> {
         self.run(
             "INSERT INTO entries VALUES (?1, ?2, ?3, ?4)",
             params![link.parent, link.name, ts, child],
@@ -85,13 +86,13 @@ impl Index {
         Ok(())
     }
 
-    fn begin_record(&self, id: Id, record: &Record, ts: Ts) -> Result<()> {
+    fn begin_record(&self, id: FileId, record: &Record, ts: Ts) -> Result<()> {
         self.begin_row(Key::Record(id), &encode(record)?, ts)?;
         self.use_blobs(record.extents(), id)?;
-        record.object().map_or(Ok(()), |object| self.add_object(id, object.uuid, ts))
+        record.container().map_or(Ok(()), |container| self.add_container(id, container.uuid, ts))
     }
 
-    fn end_record(&self, id: Id, record: &Record, ts: Ts) -> Result<()> {
+    fn end_record(&self, id: FileId, record: &Record, ts: Ts) -> Result<()> {
         if self.end_row(Key::Record(id), ts)? {
             return Ok(());
         }
@@ -99,7 +100,7 @@ impl Index {
     }
 
     /// Ends a file outside any commit: as of `ts`, or of the end of its last name if that is later.
-    pub fn retire(&self, id: Id, record: &Record, ts: Ts) -> Result<()> {
+    pub fn retire(&self, id: FileId, record: &Record, ts: Ts) -> Result<()> {
         let sql = "SELECT max(deleted) FROM past_entries WHERE child = ?1";
         let ts = self.value::<Option<Ts>>(sql, [id])?.map_or(ts, |last| last.max(ts));
         self.end_xattrs(id, ts)?;
@@ -107,13 +108,13 @@ impl Index {
     }
 
     /// Few files have any, and looking is quicker than the two writes.
-    fn end_xattrs(&self, id: Id, ts: Ts) -> Result<()> {
+    fn end_xattrs(&self, id: FileId, ts: Ts) -> Result<()> {
         let key = Key::Xattrs(id);
         let found = self.maybe::<Ts>("SELECT created FROM records WHERE key = ?1", [key])?;
         found.map_or(Ok(()), |_| self.end_row(key, ts).map(drop))
     }
 
-    fn replace_xattrs(&self, id: Id, xattrs: &Xattrs, ts: Ts) -> Result<()> {
+    fn replace_xattrs(&self, id: FileId, xattrs: &Xattrs, ts: Ts) -> Result<()> {
         self.end_xattrs(id, ts)?;
         if xattrs.is_empty() {
             return Ok(());
@@ -143,7 +144,7 @@ impl Index {
     }
 }
 
-pub(super) fn expect(holds: bool, change: &Change) -> Result<()> {
+pub(crate) fn expect(holds: bool, change: &Change) -> Result<()> {
     if holds {
         return Ok(());
     }

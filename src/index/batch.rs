@@ -9,13 +9,14 @@
 use std::path::Path;
 
 use rusqlite::{CachedStatement, params_from_iter};
-use uuid::Uuid;
 
+use super::counters::Counter;
 use super::redo::Redo;
 use super::value::{Params, Value};
-use super::{Counter, Index, REDO_FILE_NAME};
+use super::{Index, IndexWriter};
 use crate::error::{AtPath, Result};
-use crate::faults;
+use crate::format::{FORMAT_VERSION, REDO_FILE_NAME};
+use crate::{faults, runtime};
 
 /// A flush holds the commit lock, for a time that grows with these.
 const MAX_WRITES: usize = 128;
@@ -27,13 +28,6 @@ impl Index {
         let redo = Redo::read(directory, self.counter(Counter::Batch)?).at(REDO_FILE_NAME)?;
         self.redo.replace(Some(redo));
         self.resume()
-    }
-
-    /// Makes this the one connection that writes.
-    pub fn begin_batching(&self, directory: &Path) -> Result<()> {
-        self.read_redo(directory)?;
-        self.with_redo(|redo| redo.open_file(directory));
-        Ok(())
     }
 
     fn with_redo<T: Default>(&self, work: impl FnOnce(&mut Redo) -> T) -> T {
@@ -66,6 +60,29 @@ impl Index {
     pub(super) fn statement(&self, sql: &str) -> Result<CachedStatement<'_>> {
         self.resume()?;
         Ok(self.connection.prepare_cached(sql)?)
+    }
+
+    /// How many rows this connection has written.
+    pub fn rows_written(&self) -> u64 {
+        self.rows_written.get()
+    }
+
+    pub fn rows_unflushed(&self) -> u64 {
+        self.rows_written() - self.rows_flushed.get()
+    }
+
+    /// How many pages the write-ahead log had after the last flush.
+    pub fn wal_pages(&self) -> u32 {
+        self.wal_pages.get()
+    }
+}
+
+impl IndexWriter {
+    /// Makes this the one connection that writes.
+    pub fn begin_batching(&self, directory: &Path) -> Result<()> {
+        self.read_redo(directory)?;
+        self.with_redo(|redo| redo.open_file(directory));
+        Ok(())
     }
 
     /// Runs a statement that writes, and returns how many rows it has changed.
@@ -112,6 +129,18 @@ impl Index {
         self.commit_batch().or_else(|error| self.abandon().and(Err(error)))
     }
 
+    /// Takes an index of an older format to this one, and says whether it was older. Every row of format 1
+    /// is also a row of format 2, so only the number changes, in one commit of SQLite's.
+    pub fn migrate(&self) -> Result<bool> {
+        let is_older = self.value::<u32>("PRAGMA user_version", [])? < FORMAT_VERSION;
+        if is_older {
+            self.flush().and_then(|()| self.suspend())?;
+            faults::step("migrate the index")?;
+            self.connection.pragma_update(None, "user_version", FORMAT_VERSION)?;
+        }
+        Ok(is_older)
+    }
+
     fn abandon(&self) -> Result<()> {
         self.with_redo(Redo::abandon);
         self.suspend()
@@ -119,7 +148,7 @@ impl Index {
 
     fn commit_batch(&self) -> Result<()> {
         // At random, because a power cut can take the index back to before any earlier number.
-        let (number, rows) = (Uuid::new_v4().as_u64_pair().1, self.rows_written());
+        let (number, rows) = (runtime::new_uuid().as_u64_pair().1, self.rows_written());
         self.set_counter(Counter::Batch, Some(number))?;
         self.rows_written.set(rows);
         faults::step("flush the index")?;
@@ -129,21 +158,7 @@ impl Index {
         // Nothing may fail once it is committed.
         let pages = self.connection.prepare_cached("PRAGMA wal_checkpoint(NOOP)");
         let pages = pages.and_then(|mut it| it.query_row([], |row| row.get(1)));
-        self.log_pages.set(pages.unwrap_or(self.log_pages.get()));
+        self.wal_pages.set(pages.unwrap_or(self.wal_pages.get()));
         Ok(())
-    }
-
-    /// How many rows this connection has written.
-    pub fn rows_written(&self) -> u64 {
-        self.rows_written.get()
-    }
-
-    pub fn rows_unflushed(&self) -> u64 {
-        self.rows_written() - self.rows_flushed.get()
-    }
-
-    /// How many pages the write-ahead log had after the last flush.
-    pub fn log_pages(&self) -> u32 {
-        self.log_pages.get()
     }
 }

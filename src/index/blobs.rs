@@ -1,21 +1,20 @@
 //! Where each blob is, how many rows use it, and what its checksum is.
 
 use rusqlite::Row;
-
-use super::value::params;
 use uuid::Uuid;
 
-use super::{Index, unsigned};
-use crate::cluster::{Sealed, Stored};
+use super::value::params;
+use super::{Index, IndexWriter, unsigned};
 use crate::error::{Error, Result};
-use crate::model::{Extent, Id};
+use crate::format::{Extent, Object, Stored, Sum};
+use crate::ids::{BlobId, FileId};
 
 pub(crate) struct BlobRow {
-    pub id: Id,
+    pub id: BlobId,
     pub home: Uuid,
     pub refs: u64,
     /// The file that last began to use it.
-    pub user: Id,
+    pub user: FileId,
     /// The most of it that any row has used.
     pub len: u64,
     pub blocks: u64,
@@ -28,16 +27,9 @@ impl BlobRow {
     /// Where it is in the object store, if it is.
     pub fn stored(&self) -> Option<Stored> {
         let object =
-            Sealed { key: self.object.clone().filter(|key| !key.is_empty())?, sum: self.sum };
+            Object { key: self.object.clone().filter(|key| !key.is_empty())?, sum: self.sum };
         Some(Stored { id: self.id, home: self.home, blocks: self.blocks, object })
     }
-}
-
-/// The checksum of a blob's first `len` bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Sum {
-    pub len: u64,
-    pub checksum: u64,
 }
 
 macro_rules! select_blobs {
@@ -63,30 +55,8 @@ fn blob(row: &Row) -> Result<BlobRow> {
 }
 
 impl Index {
-    pub fn add_blob(&self, id: Id, home: Uuid) -> Result<()> {
-        self.run("INSERT OR IGNORE INTO blobs (id, home) VALUES (?1, ?2)", params![id, home])?;
-        Ok(())
-    }
-
-    pub fn blob(&self, id: Id) -> Result<Option<BlobRow>> {
+    pub fn blob(&self, id: BlobId) -> Result<Option<BlobRow>> {
         self.first(select_blobs!("WHERE id = ?1"), [id], blob)
-    }
-
-    pub(super) fn use_blobs(&self, extents: &[Extent], user: Id) -> Result<()> {
-        for Extent { blob, .. } in extents {
-            let sql = "UPDATE blobs SET refs = refs + 1, user = ?2 WHERE id = ?1";
-            if self.run(sql, [*blob, user])? == 0 {
-                return Err(Error::Stale);
-            }
-        }
-        Ok(())
-    }
-
-    pub(super) fn release_blobs(&self, extents: &[Extent]) -> Result<()> {
-        for extent in extents {
-            self.run("UPDATE blobs SET refs = refs - 1 WHERE id = ?1", [extent.blob])?;
-        }
-        Ok(())
     }
 
     /// The queue of blobs that no row uses. Those that failed to go come last.
@@ -99,12 +69,12 @@ impl Index {
     }
 
     /// The first blob after `after` that a row uses.
-    pub fn used_blob_after(&self, after: Id) -> Result<Option<BlobRow>> {
+    pub fn used_blob_after(&self, after: BlobId) -> Result<Option<BlobRow>> {
         self.first(select_blobs!("WHERE id > ?1 AND refs > 0 ORDER BY id LIMIT 1"), [after], blob)
     }
 
     /// The first blob after `after` that a cluster has had.
-    pub fn stored_blob_after(&self, after: Id) -> Result<Option<BlobRow>> {
+    pub fn stored_blob_after(&self, after: BlobId) -> Result<Option<BlobRow>> {
         self.first(
             select_blobs!("WHERE id > ?1 AND +object IS NOT NULL ORDER BY id LIMIT 1"),
             [after],
@@ -113,7 +83,7 @@ impl Index {
     }
 
     /// The first blob after `after` whose checksum does not cover all that is used of it.
-    pub fn unsummed_blob_after(&self, after: Id) -> Result<Option<BlobRow>> {
+    pub fn unsummed_blob_after(&self, after: BlobId) -> Result<Option<BlobRow>> {
         let sql = select_blobs!("WHERE summed < len AND id > ?1 AND refs > 0 ORDER BY id LIMIT 1");
         self.first(sql, [after], blob)
     }
@@ -132,16 +102,6 @@ impl Index {
             .unwrap_or_default())
     }
 
-    pub fn set_blob_len(&self, id: Id, len: u64, blocks: u64) -> Result<()> {
-        let values = params![id, len.cast_signed(), blocks.cast_signed()];
-        self.run("UPDATE blobs SET len = ?2, blocks = ?3 WHERE id = ?1", values).map(drop)
-    }
-
-    pub fn set_sum(&self, id: Id, sum: Sum) -> Result<()> {
-        let values = params![id, sum.len.cast_signed(), sum.checksum.cast_signed()];
-        self.run("UPDATE blobs SET summed = ?2, checksum = ?3 WHERE id = ?1", values).map(drop)
-    }
-
     /// How many blobs no row uses, and how many of those one did.
     pub fn unused_blob_counts(&self) -> Result<(u64, u64)> {
         let sql = "SELECT count(*), coalesce(sum(user != 0), 0) FROM blobs WHERE refs = 0";
@@ -149,17 +109,51 @@ impl Index {
             .first(sql, [], |row| Ok((unsigned(row, 0)?, unsigned(row, 1)?)))?
             .unwrap_or_default())
     }
+}
+
+impl IndexWriter {
+    pub fn add_blob(&self, id: BlobId, home: Uuid) -> Result<()> {
+        self.run("INSERT OR IGNORE INTO blobs (id, home) VALUES (?1, ?2)", params![id, home])?;
+        Ok(())
+    }
+
+    pub(super) fn use_blobs(&self, extents: &[Extent], user: FileId) -> Result<()> {
+        for Extent { blob, .. } in extents {
+            let sql = "UPDATE blobs SET refs = refs + 1, user = ?2 WHERE id = ?1";
+            if self.run(sql, params![blob, user])? == 0 {
+                return Err(Error::Stale);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn release_blobs(&self, extents: &[Extent]) -> Result<()> {
+        for extent in extents {
+            self.run("UPDATE blobs SET refs = refs - 1 WHERE id = ?1", [extent.blob])?;
+        }
+        Ok(())
+    }
+
+    pub fn set_blob_len(&self, id: BlobId, len: u64, blocks: u64) -> Result<()> {
+        let values = params![id, len.cast_signed(), blocks.cast_signed()];
+        self.run("UPDATE blobs SET len = ?2, blocks = ?3 WHERE id = ?1", values).map(drop)
+    }
+
+    pub fn set_sum(&self, id: BlobId, sum: Sum) -> Result<()> {
+        let values = params![id, sum.len.cast_signed(), sum.checksum.cast_signed()];
+        self.run("UPDATE blobs SET summed = ?2, checksum = ?3 WHERE id = ?1", values).map(drop)
+    }
 
     /// It stays if another host has begun to use it meanwhile.
-    pub fn blob_deleted(&self, id: Id) -> Result<()> {
+    pub fn blob_deleted(&self, id: BlobId) -> Result<()> {
         self.run("DELETE FROM blobs WHERE id = ?1 AND refs = 0", [id]).map(drop)
     }
 
-    pub fn blob_deletion_failed(&self, id: Id) -> Result<()> {
+    pub fn blob_deletion_failed(&self, id: BlobId) -> Result<()> {
         self.run("UPDATE blobs SET failures = failures + 1 WHERE id = ?1", [id]).map(drop)
     }
 
-    pub fn blob_moved(&self, id: Id, home: Uuid) -> Result<()> {
+    pub fn blob_moved(&self, id: BlobId, home: Uuid) -> Result<()> {
         self.run("UPDATE blobs SET home = ?2 WHERE id = ?1", params![id, home]).map(drop)
     }
 }

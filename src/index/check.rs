@@ -2,9 +2,12 @@
 
 use std::collections::HashMap;
 
-use super::{At, Index, User, decoded};
+use super::tree::At;
+use super::uses::User;
+use super::{Index, decoded};
 use crate::error::{Error, Result};
-use crate::model::{Id, Record, Xattrs};
+use crate::format::{Record, Xattrs};
+use crate::ids::{BlobId, FileId};
 
 /// Each finds a row that breaks a rule, of an index with nothing left to fold. The names and
 /// records of a table that is being reclaimed go separately, so the first allows for that.
@@ -43,8 +46,8 @@ const RULES: [(&str, &str); 6] = [
     ),
 ];
 
-fn damaged<T>(what: impl std::fmt::Display, id: Id) -> Result<T> {
-    Err(Error::IndexDamaged(format!("{what} (number {})", id.0)))
+fn damaged<T>(what: impl std::fmt::Display, id: impl Into<u64>) -> Result<T> {
+    Err(Error::IndexDamaged(format!("{what} (number {})", id.into())))
 }
 
 impl Index {
@@ -67,13 +70,13 @@ impl Index {
              UNION ALL SELECT body FROM past_records WHERE key % 2 = 1";
         self.each(sql, [], |row| decoded::<Xattrs>(row, 0).map(drop))?;
         for (rule, sql) in RULES.iter().filter(|_| self.unfolded().is_none()) {
-            self.maybe(sql, [])?.map_or(Ok(()), |id| damaged(rule, id))?;
+            self.maybe(sql, [])?.map_or(Ok(()), |id: FileId| damaged(rule, id))?;
         }
         self.check_uses()
     }
 
     fn check_uses(&self) -> Result<()> {
-        let mut uses = HashMap::<Id, (u64, u64)>::new();
+        let mut uses = HashMap::<BlobId, (u64, u64)>::new();
         self.each_use(&mut |it| {
             for extent in it.record.extents() {
                 let (refs, len) = uses.entry(extent.blob).or_default();
@@ -87,7 +90,7 @@ impl Index {
                 Ok(())
             }
         })?;
-        let mut after = Id::NONE;
+        let mut after = BlobId::NONE;
         while let Some(blob) = self.used_blob_after(after)? {
             match uses.remove(&blob.id) {
                 Some((refs, len)) if refs == blob.refs && len.max(blob.sum.len) <= blob.len => {
@@ -103,7 +106,7 @@ impl Index {
             .map_or(Ok(()), |id| damaged("a record uses a blob that has no row", id))
     }
 
-    fn check_place(&self, id: Id, record: &Record) -> Result<()> {
+    fn check_place(&self, id: FileId, record: &Record) -> Result<()> {
         let links = self.tree(At::Live).links(id, record.nlink.saturating_add(1))?;
         if links.len() > if record.is_directory() { 1 } else { record.nlink as usize } {
             return damaged("a file has more names than its record says", id);
@@ -111,8 +114,8 @@ impl Index {
         if record.parent().zip(links.first()).is_some_and(|(parent, link)| parent != link.parent) {
             return damaged("a directory is not where its record says", id);
         }
-        match record.object() {
-            Some(object) if self.object(object.uuid)? != Some(id) => {
+        match record.container() {
+            Some(container) if self.container(container.uuid)? != Some(id) => {
                 damaged("a UUID is not listed", id)
             }
             _ => Ok(()),

@@ -3,24 +3,15 @@
 use rusqlite::Row;
 
 use super::value::params;
-
-use super::{Index, decoded};
+use super::{Index, IndexWriter, decoded};
 use crate::error::{Error, Result};
-use crate::model::{Action, Author, ChangeSet, Id, Time, Ts};
+use crate::format::{Action, Author, ChangeSet, Pin, Time, Ts};
+use crate::ids::{FileId, TxnId};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Commit {
     pub ts: Ts,
     pub time: Time,
-}
-
-#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Pin {
-    pub name: Vec<u8>,
-    pub ts: Ts,
-    pub time: Time,
-    pub uid: u32,
-    pub expires: Option<Time>,
 }
 
 fn commit(row: &Row) -> Result<Commit> {
@@ -86,7 +77,7 @@ impl Index {
     /// What a kept commit did, and when. It decodes none of the changes.
     pub fn action_of(&self, ts: Ts) -> Result<Option<(Action, Time)>> {
         self.first("SELECT change_set FROM commits WHERE ts = ?1", [ts], |row| {
-            let (_, time, _, action): (Id, Time, Author, Action) = decoded(row, 0)?;
+            let (_, time, _, action): (TxnId, Time, Author, Action) = decoded(row, 0)?;
             Ok((action, time))
         })
     }
@@ -110,7 +101,7 @@ impl Index {
         &self,
         from: Ts,
         to: Ts,
-        mut visit: impl FnMut(Id) -> Result<()>,
+        mut visit: impl FnMut(FileId) -> Result<()>,
     ) -> Result<()> {
         self.each(
             "SELECT key / 2 FROM records WHERE created > ?1 AND created <= ?2
@@ -136,15 +127,6 @@ impl Index {
         )
     }
 
-    pub fn expire_commit(&self, commit: Commit) -> Result<()> {
-        self.run(
-            "UPDATE commits SET until = ?2
-             WHERE ts = (SELECT max(ts) FROM commits WHERE ts < ?1) AND until IS NULL",
-            params![commit.ts, commit.time],
-        )?;
-        self.run("DELETE FROM commits WHERE ts = ?1", [commit.ts]).map(drop)
-    }
-
     pub fn pin(&self, name: &[u8]) -> Result<Option<Pin>> {
         self.first("SELECT name, ts, time, uid, expires FROM pins WHERE name = ?1", [name], pin)
     }
@@ -166,6 +148,17 @@ impl Index {
 
     pub fn is_pinned(&self, ts: Ts) -> Result<bool> {
         self.value("SELECT EXISTS (SELECT 1 FROM pins WHERE ts = ?1)", [ts])
+    }
+}
+
+impl IndexWriter {
+    pub fn expire_commit(&self, commit: Commit) -> Result<()> {
+        self.run(
+            "UPDATE commits SET until = ?2
+             WHERE ts = (SELECT max(ts) FROM commits WHERE ts < ?1) AND until IS NULL",
+            params![commit.ts, commit.time],
+        )?;
+        self.run("DELETE FROM commits WHERE ts = ?1", [commit.ts]).map(drop)
     }
 
     pub fn add_pin(&self, pin: &Pin) -> Result<()> {

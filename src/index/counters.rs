@@ -1,10 +1,8 @@
 //! The single numbers that the index keeps.
 
 use super::value::params;
-
-use super::Index;
+use super::{Index, IndexWriter};
 use crate::error::{Error, Result};
-use crate::model::Id;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
@@ -51,7 +49,9 @@ impl Index {
         let value = self.maybe("SELECT value FROM counters WHERE name = ?1", [counter.name()])?;
         Ok(value.map(i64::cast_unsigned))
     }
+}
 
+impl IndexWriter {
     pub fn set_counter(&self, counter: Counter, value: Option<u64>) -> Result<()> {
         match value {
             Some(value) => self.run(
@@ -64,9 +64,9 @@ impl Index {
     }
 
     /// Takes `count` ids that nobody else will be given, and returns the first.
-    pub fn lease_ids(&self, count: u64) -> Result<Id> {
+    pub fn lease_ids(&self, count: u64) -> Result<u64> {
         let first = self.counter(Counter::NextId)?;
         let first = first.ok_or_else(|| Error::IndexDamaged("it has no next id".to_owned()))?;
-        self.set_counter(Counter::NextId, Some(first + count)).map(|()| Id(first))
+        self.set_counter(Counter::NextId, Some(first + count)).map(|()| first)
     }
 }

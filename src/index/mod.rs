@@ -1,6 +1,6 @@
 //! The SQLite index. All of the engine's SQL is in this module.
 //!
-//! The index is the commit point: a change has happened once [`Index::write`] returns. Rows
+//! The index is the commit point: a change has happened once [`IndexWriter::write`] returns. Rows
 //! carry the `ts` that created them and, once past, the `ts` that deleted them.
 
 mod apply;
@@ -8,11 +8,12 @@ mod batch;
 mod blobs;
 mod check;
 mod commits;
+mod containers;
 mod counters;
 mod drafts;
-mod objects;
 mod recent;
 mod redo;
+mod retire;
 mod shared;
 mod staged;
 mod sweep;
@@ -32,33 +33,26 @@ use rusqlite::types::FromSql;
 use rusqlite::{Connection, ErrorCode, OpenFlags, Row, params_from_iter};
 use serde::de::DeserializeOwned;
 
-pub(crate) use blobs::{BlobRow, Sum};
-pub(crate) use commits::{Commit, Pin};
-pub(crate) use counters::Counter;
-pub(crate) use objects::DroppedRow;
-use recent::Recent;
-use redo::Redo;
-pub(crate) use staged::Staged;
-pub(crate) use sweep::Sweep;
-pub(crate) use tree::{At, Child, Tree};
-pub(crate) use unsynced::Growth;
-pub(crate) use uses::{Use, User};
-pub(crate) use value::Key;
-use value::Params;
-
+pub(crate) use self::blobs::BlobRow;
+pub(crate) use self::commits::Commit;
+pub(crate) use self::containers::DroppedRow;
+pub(crate) use self::counters::Counter;
+use self::recent::Recent;
+use self::redo::Redo;
+#[cfg(feature = "faults")]
+pub use self::redo::fuzzing::{RedoLog, RedoValue};
+pub(crate) use self::staged::Staged;
+pub(crate) use self::sweep::Sweep;
+pub(crate) use self::tree::{At, Child, Tree};
+pub(crate) use self::unsynced::Growth;
+pub(crate) use self::uses::{Use, User};
+use self::value::Params;
 use crate::error::{AtPath, Error, Result};
-use crate::faults;
-use crate::model::{self, ChangeSet, Id, Ts};
+use crate::format::{ChangeSet, FORMAT_VERSION, INDEX_FILE_NAME, NEW_FILE_NAME, Ts, WAL_FILE_NAME};
+use crate::ids::{FIRST_ID, TxnId};
 use crate::store::rename_durably;
+use crate::{faults, format};
 
-pub(crate) const FILE_NAME: &str = "index.db";
-/// A new index is built under this name, so that `index.db` is never half made.
-pub(crate) const NEW_FILE_NAME: &str = "index.db.new";
-pub(crate) const LOG_FILE_NAME: &str = "index.db-wal";
-pub(crate) const REDO_FILE_NAME: &str = "index.db-redo";
-
-/// The format of the data directory, stored as SQLite's `user_version`.
-pub(crate) const FORMAT_VERSION: u32 = 1;
 /// "atfs", stored as SQLite's `application_id`.
 const APPLICATION_ID: u32 = 0x6174_6673;
 
@@ -66,67 +60,37 @@ const APPLICATION_ID: u32 = 0x6174_6673;
 pub(crate) struct Index {
     connection: Connection,
     /// The row of the table `unfolded`, which every read consults.
-    unfolded: Cell<Option<(Id, Ts)>>,
+    unfolded: Cell<Option<(TxnId, Ts)>>,
     /// `None` unless this is the connection that writes, or stands in for it.
     redo: RefCell<Option<Redo>>,
     recent: Recent,
     rows_written: Cell<u64>,
     rows_flushed: Cell<u64>,
-    log_pages: Cell<u32>,
+    wal_pages: Cell<u32>,
+}
+
+/// A connection that may write. Whoever has only an [`Index`] cannot change a row.
+pub(crate) struct IndexWriter(Index);
+
+impl std::ops::Deref for IndexWriter {
+    type Target = Index;
+
+    fn deref(&self) -> &Index {
+        &self.0
+    }
 }
 
 impl Index {
-    /// Makes the index of an empty catalog in `directory`, with `first` as commit 0.
-    pub fn create(directory: &Path, first: &ChangeSet) -> Result<()> {
-        Self::create_new(directory, first)?.install(directory)
-    }
-
-    /// Like [`Self::create`], but it stays under its temporary name.
-    pub fn create_new(directory: &Path, first: &ChangeSet) -> Result<Self> {
-        let index = Self::empty(&directory.join(NEW_FILE_NAME))?;
-
-        index.connection.execute_batch(&format!(
-            "PRAGMA page_size = 4096;
-             PRAGMA auto_vacuum = NONE;
-             PRAGMA application_id = {APPLICATION_ID};
-             PRAGMA user_version = {FORMAT_VERSION};"
-        ))?;
-        index.transaction(|| {
-            index.connection.execute_batch(include_str!("schema.sql"))?;
-            index.set_counter(Counter::NextId, Some(Id::FIRST.0))?;
-            index.apply(Ts::ZERO, first)
-        })?;
-        Ok(index)
-    }
-
-    fn empty(path: &Path) -> Result<Self> {
-        File::create(path).at(path)?;
-        Self::open_scratch(path)
-    }
-
-    /// Opens a file that a crash may ruin, because nothing depends on it yet.
-    pub fn open_scratch(path: &Path) -> Result<Self> {
-        let index = Self::connect(path)?;
-        index.connection.execute_batch("PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY")?;
-        Ok(index)
-    }
-
     /// The newest commit in a copy of an index, which stays as it is.
     pub fn newest_commit_in(path: &Path) -> Result<Ts> {
         Ok(Self::connect(path)?.newest_commit()?.ts)
     }
 
-    /// Makes the index that was built under the temporary name the data directory's own.
-    pub fn install(self, directory: &Path) -> Result<()> {
-        drop(self);
-        rename_durably(&directory.join(NEW_FILE_NAME), &directory.join(FILE_NAME))
-    }
-
     /// Copies the state that this connection sees to `path`, for as long as `go_on` agrees.
     pub fn copy_to(&self, path: &Path, go_on: impl Fn() -> bool) -> Result<bool> {
         const PAGES_PER_STEP: i32 = 2048;
-        let mut copy = Self::empty(path)?;
-        let backup = Backup::new(&self.connection, &mut copy.connection)?;
+        let mut copy = IndexWriter::empty(path)?;
+        let backup = Backup::new(&self.connection, &mut copy.0.connection)?;
         while backup.step(PAGES_PER_STEP)? != StepResult::Done {
             if !go_on() {
                 return Ok(false);
@@ -140,7 +104,7 @@ impl Index {
     /// Closing a descriptor drops the process's locks on the file, so this must run before any
     /// connection is open.
     pub fn check_header(directory: &Path) -> Result<()> {
-        let path = directory.join(FILE_NAME);
+        let path = directory.join(INDEX_FILE_NAME);
         if !path.try_exists().at(&path)? {
             return Err(Error::IndexDamaged(format!("{} is missing", path.display())));
         }
@@ -157,7 +121,7 @@ impl Index {
     }
 
     pub fn open(directory: &Path) -> Result<Self> {
-        let index = Self::connect(&directory.join(FILE_NAME))?;
+        let index = Self::connect(&directory.join(INDEX_FILE_NAME))?;
         // The header on disk can be older than the write-ahead log.
         check_format(directory, index.value("PRAGMA user_version", [])?)?;
         // After a page has split, SQLite goes through its whole cache when it commits. That is under
@@ -172,15 +136,15 @@ impl Index {
 
     /// Opens the index in a way that leaves its files as they are.
     pub fn open_to_inspect(directory: &Path) -> Result<Self> {
-        let index = Self::connect(&directory.join(FILE_NAME))?;
-        index.keep_log_on_close(directory.join(LOG_FILE_NAME).exists())?;
+        let index = Self::connect(&directory.join(INDEX_FILE_NAME))?;
+        index.keep_wal_on_close(directory.join(WAL_FILE_NAME).exists())?;
         check_format(directory, index.value("PRAGMA user_version", [])?)?;
         index.read_redo(directory)?;
         index.find_unfolded().map(|()| index)
     }
 
     /// Whether closing leaves the write-ahead log in place.
-    pub fn keep_log_on_close(&self, keep: bool) -> Result<()> {
+    pub fn keep_wal_on_close(&self, keep: bool) -> Result<()> {
         Ok(self
             .connection
             .set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, keep)
@@ -201,7 +165,7 @@ impl Index {
             recent: Recent::default(),
             rows_written: Cell::default(),
             rows_flushed: Cell::default(),
-            log_pages: Cell::default(),
+            wal_pages: Cell::default(),
         })
     }
 
@@ -222,12 +186,12 @@ impl Index {
     }
 
     /// Copies what it can from the write-ahead log into the main file, blocking nobody.
-    pub fn checkpoint(&self) -> Result<()> {
-        faults::step("checkpoint")?;
+    pub fn drain_wal(&self) -> Result<()> {
+        faults::step("drain the write-ahead log")?;
         self.pragma("wal_checkpoint(PASSIVE)").map(drop)
     }
 
-    /// How long the main file is once the log has been copied into it.
+    /// How long the main file is once the WAL has been copied into it.
     pub fn size(&self) -> Result<u64> {
         Ok(self.pragma("page_count")? * self.pragma("page_size")?)
     }
@@ -285,6 +249,53 @@ impl Index {
     }
 }
 
+impl IndexWriter {
+    pub fn open(directory: &Path) -> Result<Self> {
+        Index::open(directory).map(Self)
+    }
+
+    /// Makes the index of an empty catalog in `directory`, with `first` as commit 0.
+    pub fn create(directory: &Path, first: &ChangeSet) -> Result<()> {
+        Self::create_new(directory, first)?.install(directory)
+    }
+
+    /// Like [`Self::create`], but it stays under its temporary name.
+    pub fn create_new(directory: &Path, first: &ChangeSet) -> Result<Self> {
+        let index = Self::empty(&directory.join(NEW_FILE_NAME))?;
+
+        index.connection.execute_batch(&format!(
+            "PRAGMA page_size = 4096;
+             PRAGMA auto_vacuum = NONE;
+             PRAGMA application_id = {APPLICATION_ID};
+             PRAGMA user_version = {FORMAT_VERSION};"
+        ))?;
+        index.transaction(|| {
+            index.connection.execute_batch(include_str!("schema.sql"))?;
+            index.set_counter(Counter::NextId, Some(FIRST_ID))?;
+            index.apply(Ts::ZERO, first)
+        })?;
+        Ok(index)
+    }
+
+    fn empty(path: &Path) -> Result<Self> {
+        File::create(path).at(path)?;
+        Self::open_scratch(path)
+    }
+
+    /// Opens a file that a crash may ruin, because nothing depends on it yet.
+    pub fn open_scratch(path: &Path) -> Result<Self> {
+        let index = Self(Index::connect(path)?);
+        index.connection.execute_batch("PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY")?;
+        Ok(index)
+    }
+
+    /// Makes the index that was built under the temporary name the data directory's own.
+    pub fn install(self, directory: &Path) -> Result<()> {
+        drop(self);
+        rename_durably(&directory.join(NEW_FILE_NAME), &directory.join(INDEX_FILE_NAME))
+    }
+}
+
 fn check_format(directory: &Path, found: u32) -> Result<()> {
     if found > FORMAT_VERSION {
         let path = directory.to_owned();
@@ -295,7 +306,7 @@ fn check_format(directory: &Path, found: u32) -> Result<()> {
 
 /// The value that is encoded in a column.
 fn decoded<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T> {
-    model::decode(row.get_ref(column)?.as_blob().unwrap_or_default())
+    format::decode(row.get_ref(column)?.as_blob().unwrap_or_default())
 }
 
 /// A column that holds all 64 bits of a number.

@@ -4,6 +4,9 @@
 //! Each checksum carries on from the last, and the first from a number that the index holds and
 //! that every SQLite commit changes. So the frames count only on top of the state that they followed.
 
+#[cfg(feature = "faults")]
+pub(super) mod fuzzing;
+
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -11,9 +14,9 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::REDO_FILE_NAME;
 use super::value::Value;
 use crate::error::{Error, Result};
+use crate::format::REDO_FILE_NAME;
 use crate::store::checksum;
 
 /// The file is this long from the start, so that a full disk cannot refuse a frame.
@@ -22,7 +25,7 @@ const HEADER_BYTES: usize = 12;
 
 /// The order of the variants is format.
 #[derive(Serialize, Deserialize)]
-enum Item<'a> {
+pub(crate) enum Item<'a> {
     /// A statement, which from here on goes by the next number.
     Define(&'a str),
     Bind(#[serde(borrow)] Value<'a>),

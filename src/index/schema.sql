@@ -133,7 +133,7 @@ CREATE TABLE past_drafts (
 CREATE TABLE unfinished (id INTEGER PRIMARY KEY, time INTEGER NOT NULL, body BLOB NOT NULL);
 
 -- A staged set lies over a view, and overrides its rows. NULL stands for "none". A set belongs to
--- an open transaction, or is the merged form of a large one.
+-- an open transaction, or is the rebased form of a large one.
 CREATE TABLE staged_entries (
     staged_set INTEGER NOT NULL,
     parent INTEGER NOT NULL,
@@ -162,7 +162,7 @@ CREATE TABLE committed_sets (staged_set INTEGER PRIMARY KEY, ts INTEGER NOT NULL
 -- In a cluster: every host's drafts as of their last `fsync`, by version.
 CREATE TABLE standing (id INTEGER PRIMARY KEY, body BLOB NOT NULL);
 
--- In a cluster: names that are promised to the draft `id`, on `host`.
+-- In a cluster: names that are claimed by the draft `id`, on `host`.
 CREATE TABLE claims (parent INTEGER NOT NULL, name BLOB NOT NULL, id INTEGER NOT NULL,
     host INTEGER NOT NULL, PRIMARY KEY (parent, name)) WITHOUT ROWID;
 CREATE INDEX claims_by_draft ON claims (id);

@@ -2,11 +2,12 @@
 
 use std::path::Path;
 
-use super::value::params;
-use super::{Counter, Index, Key, decoded, unsigned};
-use crate::cluster::{Claim, Standing, Stored};
+use super::counters::Counter;
+use super::value::{Key, params};
+use super::{Index, IndexWriter, decoded, unsigned};
 use crate::error::{Error, Result};
-use crate::model::{Change, Id, Link, encode};
+use crate::format::{Change, Claim, Link, Stored, SyncedCopy, encode};
+use crate::ids::{BlobId, FileId, TxnId, VersionId};
 
 /// The tables that are the same on every host, as far as any kept commit can tell.
 const SHARED_TABLES: [&str; 10] = [
@@ -23,6 +24,72 @@ const SHARED_TABLES: [&str; 10] = [
 ];
 
 impl Index {
+    pub fn unstored_blobs_after(&self, after: BlobId, limit: u32) -> Result<Vec<BlobId>> {
+        let sql = "SELECT id FROM blobs WHERE id > ?1 AND refs > 0 AND object IS NULL ORDER BY id LIMIT ?2";
+        self.all(sql, params![after, limit], |row| Ok(row.get(0)?))
+    }
+
+    pub fn uses_object(&self, key: &str) -> Result<bool> {
+        let sql = "SELECT EXISTS (SELECT 1 FROM blobs WHERE object = ?1)
+                   OR EXISTS (SELECT 1 FROM log_objects WHERE object = ?1)";
+        self.value(sql, [key])
+    }
+
+    pub fn synced_copy(&self, version: VersionId) -> Result<Option<SyncedCopy>> {
+        self.first("SELECT body FROM standing WHERE id = ?1", [version], |row| decoded(row, 0))
+    }
+
+    pub fn synced_copies(&self) -> Result<Vec<SyncedCopy>> {
+        self.all("SELECT body FROM standing ORDER BY id", [], |row| decoded(row, 0))
+    }
+
+    /// The host that a name is reserved for.
+    pub fn claimant(&self, link: &Link) -> Result<Option<u64>> {
+        let sql = "SELECT host FROM claims WHERE parent = ?1 AND name = ?2";
+        self.first(sql, params![link.parent, link.name], |row| unsigned(row, 0))
+    }
+
+    pub fn claimed_files(&self) -> Result<Vec<FileId>> {
+        self.all("SELECT parent FROM claims WHERE length(name) = 0", [], |row| Ok(row.get(0)?))
+    }
+
+    pub fn has_claims(&self, version: VersionId) -> Result<bool> {
+        self.value("SELECT EXISTS (SELECT 1 FROM claims WHERE id = ?1)", [version])
+    }
+
+    /// Each with its host.
+    pub fn claiming_drafts(&self) -> Result<Vec<(VersionId, u64)>> {
+        self.all("SELECT DISTINCT id, host FROM claims", [], |row| {
+            Ok((row.get(0)?, unsigned(row, 1)?))
+        })
+    }
+
+    /// Up to `limit` of a set's records and extended attributes, and the key to go on after.
+    pub fn staged_changes(
+        &self,
+        set: TxnId,
+        after: i64,
+        limit: u32,
+    ) -> Result<(Vec<Change>, Option<i64>)> {
+        let mut last = None;
+        let sql = "SELECT key, body IS NULL, body FROM staged_records
+                   WHERE staged_set = ?1 AND key > ?2 ORDER BY key LIMIT ?3";
+        let changes = self.all(sql, params![set, after, limit], |row| {
+            last = Some(row.get(0)?);
+            Ok(match (row.get(0)?, row.get(1)?) {
+                (Key::Record(id), true) => Change::Record { id, was: None, now: None },
+                (Key::Record(id), false) => {
+                    Change::Record { id, was: None, now: Some(decoded(row, 2)?) }
+                }
+                (Key::Xattrs(id), true) => Change::Xattrs { id, now: [].into() },
+                (Key::Xattrs(id), false) => Change::Xattrs { id, now: decoded(row, 2)? },
+            })
+        })?;
+        Ok((changes, last))
+    }
+}
+
+impl IndexWriter {
     /// Notes where a blob is in the object store, and makes its row if there is none.
     pub fn store_blob(&self, Stored { id, home, blocks, object }: &Stored) -> Result<()> {
         let [len, blocks, checksum] =
@@ -36,19 +103,8 @@ impl Index {
         .map(drop)
     }
 
-    pub fn unstored_blobs_after(&self, after: Id, limit: u32) -> Result<Vec<Id>> {
-        let sql = "SELECT id FROM blobs WHERE id > ?1 AND refs > 0 AND object IS NULL ORDER BY id LIMIT ?2";
-        self.all(sql, params![after, limit], |row| Ok(row.get(0)?))
-    }
-
     pub fn forget_objects(&self) -> Result<()> {
         self.run("UPDATE blobs SET object = NULL WHERE object IS NOT NULL", []).map(drop)
-    }
-
-    pub fn uses_object(&self, key: &str) -> Result<bool> {
-        let sql = "SELECT EXISTS (SELECT 1 FROM blobs WHERE object = ?1)
-                   OR EXISTS (SELECT 1 FROM log_objects WHERE object = ?1)";
-        self.value(sql, [key])
     }
 
     /// Says whether a blob's row named it.
@@ -69,16 +125,8 @@ impl Index {
         self.run("DELETE FROM log_objects WHERE position < ?1", first).map(|_| objects)
     }
 
-    pub fn standing(&self, version: Id) -> Result<Option<Standing>> {
-        self.first("SELECT body FROM standing WHERE id = ?1", [version], |row| decoded(row, 0))
-    }
-
-    pub fn all_standing(&self) -> Result<Vec<Standing>> {
-        self.all("SELECT body FROM standing ORDER BY id", [], |row| decoded(row, 0))
-    }
-
-    pub fn set_standing(&self, standing: &Standing) -> Result<()> {
-        let values = params![standing.draft.version, encode(standing)?];
+    pub fn set_synced_copy(&self, synced_copy: &SyncedCopy) -> Result<()> {
+        let values = params![synced_copy.draft.version, encode(synced_copy)?];
         self.run("INSERT OR REPLACE INTO standing VALUES (?1, ?2)", values).map(drop)
     }
 
@@ -87,51 +135,10 @@ impl Index {
         self.run("INSERT OR REPLACE INTO claims VALUES (?1, ?2, ?3, ?4)", values).map(drop)
     }
 
-    /// The host that a name is promised to.
-    pub fn claimant(&self, link: &Link) -> Result<Option<u64>> {
-        let sql = "SELECT host FROM claims WHERE parent = ?1 AND name = ?2";
-        self.first(sql, params![link.parent, link.name], |row| unsigned(row, 0))
-    }
-
-    pub fn has_claims(&self, version: Id) -> Result<bool> {
-        self.value("SELECT EXISTS (SELECT 1 FROM claims WHERE id = ?1)", [version])
-    }
-
-    /// Each with its host.
-    pub fn claiming_drafts(&self) -> Result<Vec<(Id, u64)>> {
-        self.all("SELECT DISTINCT id, host FROM claims", [], |row| {
-            Ok((row.get(0)?, unsigned(row, 1)?))
-        })
-    }
-
     /// Its claims go too.
-    pub fn remove_standing(&self, version: Id) -> Result<()> {
+    pub fn remove_synced_copy(&self, version: VersionId) -> Result<()> {
         self.run("DELETE FROM claims WHERE id = ?1", [version])?;
         self.run("DELETE FROM standing WHERE id = ?1", [version]).map(drop)
-    }
-
-    /// Up to `limit` of a set's records and extended attributes, and the key to go on after.
-    pub fn staged_changes(
-        &self,
-        set: Id,
-        after: i64,
-        limit: u32,
-    ) -> Result<(Vec<Change>, Option<i64>)> {
-        let mut last = None;
-        let sql = "SELECT key, body IS NULL, body FROM staged_records
-                   WHERE staged_set = ?1 AND key > ?2 ORDER BY key LIMIT ?3";
-        let changes = self.all(sql, params![set, after, limit], |row| {
-            last = Some(row.get(0)?);
-            Ok(match (row.get(0)?, row.get(1)?) {
-                (Key::Record(id), true) => Change::Record { id, was: None, now: None },
-                (Key::Record(id), false) => {
-                    Change::Record { id, was: None, now: Some(decoded(row, 2)?) }
-                }
-                (Key::Xattrs(id), true) => Change::Xattrs { id, now: [].into() },
-                (Key::Xattrs(id), false) => Change::Xattrs { id, now: decoded(row, 2)? },
-            })
-        })?;
-        Ok((changes, last))
     }
 
     /// Turns a copy of an index into a checkpoint. `own` is its object, if no entry will name that.
@@ -162,7 +169,7 @@ impl Index {
     /// and cached blobs stay. Tables that it does not have are left to the staged set `leftovers`.
     ///
     /// There must be nothing left to flush.
-    pub fn load_checkpoint(&self, path: &Path, position: u64, leftovers: Id) -> Result<()> {
+    pub fn load_checkpoint(&self, path: &Path, position: u64, leftovers: TxnId) -> Result<()> {
         self.suspend()?;
         let name = path.to_str().ok_or(Error::Invalid("a member's path must be UTF-8"))?;
         self.connection.execute("ATTACH ?1 AS checkpoint", [name])?;
@@ -172,7 +179,7 @@ impl Index {
         loaded.and_then(|()| self.find_unfolded())
     }
 
-    fn copy_checkpoint(&self, position: u64, leftovers: Id) -> Result<()> {
+    fn copy_checkpoint(&self, position: u64, leftovers: TxnId) -> Result<()> {
         let unfinished = self.all_unfinished()?;
         self.connection.execute_batch("BEGIN")?;
         for table in SHARED_TABLES {

@@ -3,14 +3,14 @@
 //! A row is seen by the commits in `created..deleted`. That is the whole rule, and it is why a
 //! pin holds only the versions that it sees.
 
-use super::value::params;
-
-use super::{Index, Key, decoded};
+use super::value::{Key, params};
+use super::{Index, IndexWriter, decoded};
 use crate::error::Result;
-use crate::model::{Id, Record, Ts};
+use crate::format::{Record, Ts};
+use crate::ids::FileId;
 
 /// A past row's place in the order of a sweep: `deleted`, and then its primary key.
-type EntryKey = (Ts, Id, Vec<u8>, Ts);
+type EntryKey = (Ts, FileId, Vec<u8>, Ts);
 type RecordKey = (Ts, i64, Ts);
 
 /// A pass over the rows deleted in a range of commits, done a batch at a time.
@@ -23,7 +23,7 @@ pub(crate) struct Sweep {
 
 impl Sweep {
     pub fn new(first: Ts, last: Ts) -> Self {
-        let entries = Some((first, Id::NONE, Vec::new(), Ts::ZERO));
+        let entries = Some((first, FileId::NONE, Vec::new(), Ts::ZERO));
         Self { last, entries, records: Some((first, 0, Ts::ZERO)) }
     }
 
@@ -33,6 +33,14 @@ impl Sweep {
 }
 
 impl Index {
+    /// Whether a commit in `created..deleted` is kept.
+    pub fn is_seen(&self, created: Ts, deleted: Ts) -> Result<bool> {
+        let sql = "SELECT EXISTS (SELECT 1 FROM commits WHERE ts >= ?1 AND ts < ?2)";
+        self.value(sql, [created, deleted])
+    }
+}
+
+impl IndexWriter {
     /// Looks at up to `limit` more rows, and returns what is left to do.
     pub fn sweep(&self, sweep: &Sweep, limit: u32) -> Result<Sweep> {
         let Sweep { last, entries, records } = sweep;
@@ -92,11 +100,5 @@ impl Index {
             }
         }
         Ok(rows.pop())
-    }
-
-    /// Whether a commit in `created..deleted` is kept.
-    pub fn is_seen(&self, created: Ts, deleted: Ts) -> Result<bool> {
-        let sql = "SELECT EXISTS (SELECT 1 FROM commits WHERE ts >= ?1 AND ts < ?2)";
-        self.value(sql, [created, deleted])
     }
 }

@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
-use super::value::{Params, params};
 use serde::de::DeserializeOwned;
 
-use super::{Index, Key, decoded};
+use super::value::{Key, params};
+use super::{Index, decoded};
 use crate::error::{Error, Result};
-use crate::model::{Id, Link, Record, Row, Ts, Xattrs};
+use crate::format::{Link, Record, Row, Ts, Xattrs};
+use crate::ids::{FileId, TxnId};
+use crate::index::value::Params;
 
 /// A point of view.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -16,7 +18,7 @@ pub(crate) enum At {
     Live,
     Commit(Ts),
     /// A staged set over a commit, or over the live tree if that is [`Ts::NEWEST`].
-    Staged(Id, Ts),
+    Staged(TxnId, Ts),
 }
 
 #[derive(Clone, Copy)]
@@ -26,15 +28,16 @@ pub(crate) struct Tree<'a> {
 }
 
 /// One name of a directory, with what it names.
+#[derive(Clone)]
 pub(crate) struct Child {
     pub name: Vec<u8>,
-    pub id: Id,
+    pub id: FileId,
     pub row: Row<Record>,
 }
 
 impl Index {
     /// Notes a live record as it is stored.
-    pub(super) fn remember(&self, id: Id, row: &Row<Record>) {
+    pub(super) fn remember(&self, id: FileId, row: &Row<Record>) {
         if self.redo.borrow().is_some() {
             self.recent.set(id, row);
         }
@@ -45,7 +48,7 @@ impl Index {
     }
 
     /// A file's live record, or else the last one that history still has.
-    pub fn last_record(&self, id: Id) -> Result<Option<Record>> {
+    pub fn last_record(&self, id: FileId) -> Result<Option<Record>> {
         if let Some(row) = self.tree(At::Live).record(id)? {
             return Ok(Some(row.value));
         }
@@ -57,7 +60,7 @@ impl Index {
     }
 
     /// The file that last had a name that is now free, and the commit that took it away.
-    pub fn last_ended(&self, parent: Id, name: &[u8]) -> Result<Option<(Id, Ts)>> {
+    pub fn last_ended(&self, parent: FileId, name: &[u8]) -> Result<Option<(FileId, Ts)>> {
         if let Some(ts) = self.unfolded() {
             let sql = "SELECT child FROM entries WHERE parent = ?1 AND name = ?2";
             if let Some(child) = self.maybe(sql, params![parent, name])? {
@@ -73,18 +76,18 @@ impl Index {
     }
 
     /// The name that a file which has gone had last, if history still has it.
-    pub fn last_link(&self, id: Id) -> Result<Option<Link>> {
+    pub fn last_link(&self, id: FileId) -> Result<Option<Link>> {
         let sql =
             "SELECT parent, name FROM past_entries WHERE child = ?1 ORDER BY deleted DESC LIMIT 1";
         self.first(sql, [id], |row| Ok(Link { parent: row.get(0)?, name: row.get(1)? }))
     }
 
-    pub fn last_file(&self) -> Result<Id> {
+    pub fn last_file(&self) -> Result<FileId> {
         self.value("SELECT max(key) / 2 FROM records", [])
     }
 
     /// The directories that a file is in, or else the last one that history has it in.
-    pub fn last_directories(&self, id: Id) -> Result<BTreeSet<Id>> {
+    pub fn last_directories(&self, id: FileId) -> Result<BTreeSet<FileId>> {
         let live = self.tree(At::Live).links(id, u32::MAX)?;
         if !live.is_empty() {
             return Ok(live.into_iter().map(|link| link.parent).collect());
@@ -114,12 +117,12 @@ impl<'a> Tree<'a> {
 
     /// The staged sets that lie over the stored rows, topmost first, each with the commit that
     /// its rows count as created by.
-    fn layers(self) -> impl DoubleEndedIterator<Item = (Id, Ts)> + Clone {
+    fn layers(self) -> impl DoubleEndedIterator<Item = (TxnId, Ts)> + Clone {
         let own = if let At::Staged(set, _) = self.at { Some((set, Ts::NEWEST)) } else { None };
         own.into_iter().chain(self.index.unfolded.get().filter(|(_, ts)| *ts <= self.ts()))
     }
 
-    pub fn entry(self, parent: Id, name: &[u8]) -> Result<Option<Id>> {
+    pub fn entry(self, parent: FileId, name: &[u8]) -> Result<Option<FileId>> {
         for (set, _) in self.layers() {
             if let Some(staged) = self.index.staged_entry(set, parent, name)? {
                 return Ok(staged.0);
@@ -135,7 +138,7 @@ impl<'a> Tree<'a> {
         self.past_entry(parent, name)
     }
 
-    fn past_entry(self, parent: Id, name: &[u8]) -> Result<Option<Id>> {
+    fn past_entry(self, parent: FileId, name: &[u8]) -> Result<Option<FileId>> {
         self.index.maybe(
             "SELECT child FROM (
                  SELECT child, deleted FROM past_entries
@@ -147,11 +150,11 @@ impl<'a> Tree<'a> {
     }
 
     /// The file that has this name, with its record.
-    pub fn child(self, parent: Id, name: &[u8]) -> Result<Option<(Id, Row<Record>)>> {
+    pub fn child(self, parent: FileId, name: &[u8]) -> Result<Option<(FileId, Row<Record>)>> {
         self.entry(parent, name)?.map(|id| Ok((id, self.require(id)?))).transpose()
     }
 
-    pub fn record(self, id: Id) -> Result<Option<Row<Record>>> {
+    pub fn record(self, id: FileId) -> Result<Option<Row<Record>>> {
         let index = self.index;
         let is_stored = self.layers().next().is_none();
         if is_stored && let Some(row) = index.recent.get(id).filter(|row| row.created <= self.ts())
@@ -166,11 +169,11 @@ impl<'a> Tree<'a> {
     }
 
     /// The record of a file that the caller was shown earlier.
-    pub fn require(self, id: Id) -> Result<Row<Record>> {
+    pub fn require(self, id: FileId) -> Result<Row<Record>> {
         self.record(id)?.ok_or(Error::Stale)
     }
 
-    pub fn xattrs(self, id: Id) -> Result<Xattrs> {
+    pub fn xattrs(self, id: FileId) -> Result<Xattrs> {
         Ok(self.row(Key::Xattrs(id))?.map(|row| row.value).unwrap_or_default())
     }
 
@@ -200,7 +203,12 @@ impl<'a> Tree<'a> {
     }
 
     /// Up to `limit` of the names in `parent` that sort after `after`, in order.
-    pub fn entries(self, parent: Id, after: &[u8], limit: u32) -> Result<Vec<(Vec<u8>, Id)>> {
+    pub fn entries(
+        self,
+        parent: FileId,
+        after: &[u8],
+        limit: u32,
+    ) -> Result<Vec<(Vec<u8>, FileId)>> {
         if self.layers().next().is_none() {
             return self.stored_entries(parent, after, limit);
         }
@@ -228,7 +236,12 @@ impl<'a> Tree<'a> {
         Ok(found)
     }
 
-    fn stored_entries(self, parent: Id, after: &[u8], limit: u32) -> Result<Vec<(Vec<u8>, Id)>> {
+    fn stored_entries(
+        self,
+        parent: FileId,
+        after: &[u8],
+        limit: u32,
+    ) -> Result<Vec<(Vec<u8>, FileId)>> {
         // Every change of a directory's names renews its record. While the record that this
         // view sees is the live one, the past has nothing to add.
         let unchanged = self.ts() == Ts::NEWEST
@@ -240,7 +253,8 @@ impl<'a> Tree<'a> {
             "SELECT name, child FROM entries WHERE parent = ?1 AND name > ?2 AND created <= ?3
                    ORDER BY name LIMIT ?4";
         let values = params![parent, after, self.ts(), limit];
-        let mut found: Vec<(Vec<u8>, Id)> = self.index.all(sql, values, |it| Ok(it.try_into()?))?;
+        let mut found: Vec<(Vec<u8>, FileId)> =
+            self.index.all(sql, values, |it| Ok(it.try_into()?))?;
         if !unchanged {
             let last = found.get(limit as usize - 1).map(|(name, _)| name.as_slice());
             found.extend(self.past_entries(parent, after, last, limit)?);
@@ -254,11 +268,11 @@ impl<'a> Tree<'a> {
     /// tree does not. It costs the names that the directory has had, and not their histories.
     fn past_entries(
         self,
-        parent: Id,
+        parent: FileId,
         after: &[u8],
         last: Option<&[u8]>,
         limit: u32,
-    ) -> Result<Vec<(Vec<u8>, Id)>> {
+    ) -> Result<Vec<(Vec<u8>, FileId)>> {
         /// Past this many rows of one name, a seek is quicker than reading on.
         const LONG_HISTORY: u32 = 8;
         let (mut found, mut after) = (Vec::new(), after.to_vec());
@@ -289,7 +303,7 @@ impl<'a> Tree<'a> {
     }
 
     /// Like [`Self::entries`], with each file's record.
-    pub fn children(self, parent: Id, after: &[u8], limit: u32) -> Result<Vec<Child>> {
+    pub fn children(self, parent: FileId, after: &[u8], limit: u32) -> Result<Vec<Child>> {
         if self.at == At::Live && self.layers().next().is_none() {
             let sql = "SELECT name, child, records.created, body FROM entries
                        LEFT JOIN records ON key = child * 2
@@ -307,12 +321,12 @@ impl<'a> Tree<'a> {
         entries.map(|(name, id)| Ok(Child { name, id, row: self.require(id)? })).collect()
     }
 
-    pub fn is_empty(self, directory: Id) -> Result<bool> {
+    pub fn is_empty(self, directory: FileId) -> Result<bool> {
         Ok(self.entries(directory, b"", 1)?.is_empty())
     }
 
     /// Up to `limit` of a file's names.
-    pub fn links(self, id: Id, limit: u32) -> Result<Vec<Link>> {
+    pub fn links(self, id: FileId, limit: u32) -> Result<Vec<Link>> {
         if self.layers().next().is_none() {
             return self.stored_links(id, limit);
         }
@@ -329,7 +343,7 @@ impl<'a> Tree<'a> {
         Ok(links)
     }
 
-    fn stored_links(self, id: Id, limit: u32) -> Result<Vec<Link>> {
+    fn stored_links(self, id: FileId, limit: u32) -> Result<Vec<Link>> {
         self.index.all(
             "SELECT parent, name FROM entries WHERE child = ?1 AND created <= ?2
              UNION ALL
@@ -342,12 +356,16 @@ impl<'a> Tree<'a> {
     }
 
     /// One of a file's names.
-    pub fn link(self, id: Id) -> Result<Option<Link>> {
+    pub fn link(self, id: FileId) -> Result<Option<Link>> {
         Ok(self.links(id, 1)?.pop())
     }
 
     /// Visits what is directly in `parent`, in order, a page at a time.
-    pub fn each_child(self, parent: Id, mut visit: impl FnMut(Child) -> Result<()>) -> Result<()> {
+    pub fn each_child(
+        self,
+        parent: FileId,
+        mut visit: impl FnMut(Child) -> Result<()>,
+    ) -> Result<()> {
         let mut after = Vec::new();
         loop {
             let page = self.children(parent, &after, Self::PAGE)?;
@@ -361,8 +379,8 @@ impl<'a> Tree<'a> {
     /// parent, the path from `top`, and the child.
     pub fn walk(
         self,
-        top: Id,
-        mut visit: impl FnMut(Id, &[u8], &Child) -> Result<ControlFlow<()>>,
+        top: FileId,
+        mut visit: impl FnMut(FileId, &[u8], &Child) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         // Each item is a directory, its path, and the name to go on after.
         let mut stack = vec![(top, Vec::new(), Vec::new())];

@@ -4,18 +4,18 @@
 //! have been synced, and keeps all that undoing the commits from there on would need.
 
 use rusqlite::Row;
-
-use super::value::params;
 use uuid::Uuid;
 
-use super::{Index, Key, decoded, unsigned};
+use super::value::{Key, params};
+use super::{Index, IndexWriter, decoded, unsigned};
 use crate::error::Result;
-use crate::model::{Id, Record, Ts};
+use crate::format::{Record, Ts};
+use crate::ids::{BlobId, FileId, TxnId};
 
 /// A range of a blob that rows have begun to use.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Growth {
-    pub blob: Id,
+    pub blob: BlobId,
     pub start: u64,
     pub end: u64,
     /// The space that the whole blob now takes.
@@ -38,6 +38,56 @@ fn growth(row: &Row) -> Result<Growth> {
 }
 
 impl Index {
+    /// The oldest commit that a power cut could leave as the newest, unless that is the newest.
+    pub fn mark(&self) -> Result<Option<Ts>> {
+        self.maybe("SELECT ts - 1 FROM unsynced ORDER BY seq LIMIT 1", [])
+    }
+
+    /// The places in the list of the first and the last range that is not synced.
+    pub fn unsynced_places(&self) -> Result<std::ops::RangeInclusive<i64>> {
+        let first = self.maybe("SELECT seq FROM unsynced ORDER BY seq LIMIT 1", [])?;
+        let last = self.maybe("SELECT seq FROM unsynced ORDER BY seq DESC LIMIT 1", [])?;
+        Ok(first.unwrap_or(1)..=last.unwrap_or(0))
+    }
+
+    pub fn unsynced_blobs(&self, first: i64, last: i64) -> Result<Vec<(Uuid, BlobId)>> {
+        self.all(
+            "SELECT DISTINCT home, id FROM unsynced JOIN blobs ON id = blob WHERE seq BETWEEN ?1 AND ?2",
+            [first, last],
+            |row| Ok(row.try_into()?),
+        )
+    }
+
+    pub fn unsynced(&self) -> Result<Vec<Growth>> {
+        self.all("SELECT blob, start, end, before, after FROM unsynced ORDER BY seq", [], growth)
+    }
+
+    pub fn has_past_drafts(&self) -> Result<bool> {
+        self.value("SELECT EXISTS (SELECT 1 FROM past_drafts)", [])
+    }
+
+    /// Visits the records that commits after `ts` have created, with that commit, and whether the
+    /// record is still live. Nothing may be left to fold.
+    pub fn each_record_after(
+        &self,
+        ts: Ts,
+        mut visit: impl FnMut(FileId, Ts, bool, Record) -> Result<()>,
+    ) -> Result<()> {
+        self.each(
+            "SELECT key, created, 1, body FROM records WHERE created > ?1
+             UNION ALL
+             SELECT key, created, 0, body FROM past_records INDEXED BY past_records_by_start
+             WHERE created > ?1",
+            [ts],
+            |row| match row.get(0)? {
+                Key::Record(id) => visit(id, row.get(1)?, row.get(2)?, decoded(row, 3)?),
+                Key::Xattrs(_) => Ok(()),
+            },
+        )
+    }
+}
+
+impl IndexWriter {
     /// Notes new bytes, which no commit before `ts` uses.
     pub fn grow(&self, growth: &Growth, ts: Ts) -> Result<()> {
         let Growth { blob, start, end, blocks, checksums } = *growth;
@@ -51,30 +101,6 @@ impl Index {
         )?;
         let sql = "INSERT INTO unsynced VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6)";
         self.run(sql, params![ts, blob, start, end, before, after]).map(drop)
-    }
-
-    /// The oldest commit that a power cut could leave as the newest, unless that is the newest.
-    pub fn mark(&self) -> Result<Option<Ts>> {
-        self.maybe("SELECT ts - 1 FROM unsynced ORDER BY seq LIMIT 1", [])
-    }
-
-    /// The places in the list of the first and the last range that is not synced.
-    pub fn unsynced_places(&self) -> Result<std::ops::RangeInclusive<i64>> {
-        let first = self.maybe("SELECT seq FROM unsynced ORDER BY seq LIMIT 1", [])?;
-        let last = self.maybe("SELECT seq FROM unsynced ORDER BY seq DESC LIMIT 1", [])?;
-        Ok(first.unwrap_or(1)..=last.unwrap_or(0))
-    }
-
-    pub fn unsynced_blobs(&self, first: i64, last: i64) -> Result<Vec<(Uuid, Id)>> {
-        self.all(
-            "SELECT DISTINCT home, id FROM unsynced JOIN blobs ON id = blob WHERE seq BETWEEN ?1 AND ?2",
-            [first, last],
-            |row| Ok(row.try_into()?),
-        )
-    }
-
-    pub fn unsynced(&self) -> Result<Vec<Growth>> {
-        self.all("SELECT blob, start, end, before, after FROM unsynced ORDER BY seq", [], growth)
     }
 
     /// Takes the ranges up to the place `last` off the list.
@@ -98,33 +124,9 @@ impl Index {
         )?)
     }
 
-    pub fn has_past_drafts(&self) -> Result<bool> {
-        self.value("SELECT EXISTS (SELECT 1 FROM past_drafts)", [])
-    }
-
-    /// Visits the records that commits after `ts` have created, with that commit, and whether the
-    /// record is still live. Nothing may be left to fold.
-    pub fn each_record_after(
-        &self,
-        ts: Ts,
-        mut visit: impl FnMut(Id, Ts, bool, Record) -> Result<()>,
-    ) -> Result<()> {
-        self.each(
-            "SELECT key, created, 1, body FROM records WHERE created > ?1
-             UNION ALL
-             SELECT key, created, 0, body FROM past_records INDEXED BY past_records_by_start
-             WHERE created > ?1",
-            [ts],
-            |row| match row.get(0)? {
-                Key::Record(id) => visit(id, row.get(1)?, row.get(2)?, decoded(row, 3)?),
-                Key::Xattrs(_) => Ok(()),
-            },
-        )
-    }
-
     /// Makes `ts`, which must not be before the mark, the newest commit again. The tables and
     /// databases that later commits made are left to the staged set `leftovers`.
-    pub fn roll_back(&self, ts: Ts, leftovers: Id) -> Result<()> {
+    pub fn roll_back(&self, ts: Ts, leftovers: TxnId) -> Result<()> {
         self.each_record_after(ts, |_, _, _, record| self.release_blobs(record.extents()))?;
         self.recent.clear();
         for sql in [

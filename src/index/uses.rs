@@ -1,8 +1,10 @@
 //! Every row that uses a blob. No index leads from a blob to them, so this is a scan.
 
-use super::{Index, Key, decoded};
+use super::value::Key;
+use super::{Index, decoded};
 use crate::error::Result;
-use crate::model::{Id, Record, Ts, Unfinished};
+use crate::format::{Record, Ts, Unfinished};
+use crate::ids::{FileId, TxnId};
 
 /// The kind of row that holds a record.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -11,13 +13,13 @@ pub(crate) enum User {
     Live(Ts),
     /// Seen by the commits from the first to just before the second.
     Past(Ts, Ts),
-    Staged(Id),
+    Staged(TxnId),
     Unfinished,
 }
 
 pub(crate) struct Use {
     pub user: User,
-    pub file: Id,
+    pub file: FileId,
     pub record: Record,
 }
 

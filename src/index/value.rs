@@ -5,7 +5,8 @@ use rusqlite::types::{Assign, FromSql, FromSqlResult, ValueRef};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::model::{Id, Time, Ts};
+use crate::format::{Time, Ts};
+use crate::ids::{BlobId, FileId, TxnId, VersionId};
 
 /// The order of the variants is format.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -48,7 +49,7 @@ impl Params for &[&dyn Param] {
 }
 
 /// With one type for it, `[]` needs no annotation.
-impl Params for [Id; 0] {
+impl Params for [FileId; 0] {
     fn values(&self) -> impl Iterator<Item = Value<'_>> {
         std::iter::empty()
     }
@@ -103,8 +104,8 @@ impl<T: Param> Param for Option<T> {
 /// Which of a file's two rows in `records`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Key {
-    Record(Id),
-    Xattrs(Id),
+    Record(FileId),
+    Xattrs(FileId),
 }
 
 impl Key {
@@ -120,7 +121,7 @@ impl Key {
 impl FromSql for Key {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         let key = value.as_i64()?.cast_unsigned();
-        Ok(if key % 2 == 0 { Self::Record(Id(key / 2)) } else { Self::Xattrs(Id(key / 2)) })
+        Ok(if key % 2 == 0 { Self::Record(FileId(key / 2)) } else { Self::Xattrs(FileId(key / 2)) })
     }
 }
 
@@ -143,4 +144,4 @@ macro_rules! integer_column {
     )*};
 }
 
-integer_column!(Id, Ts, Time);
+integer_column!(FileId, VersionId, BlobId, TxnId, Ts, Time);

@@ -3,43 +3,43 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::time::Duration;
+use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::choice::{Eagerness, FAN_IN, choose};
 use super::job::Optimize;
-use super::lineage;
-use super::names::{checksum_name, managed_by, manager_of, merged_name};
+use super::names::{managed_by, manager_of, merged_name};
 use super::rewriter::{Files, Task, Verdict};
-use super::settings::{Settings, SortKey};
 use super::survey::{Found, Part, Survey};
-use crate::catalog::{Catalog, Edit, Named, Permission, State};
+use crate::branches::{Edit, Named};
+use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::model::{Action, Id, Link, Subject};
+use crate::format::{Action, Link, Subject, record_lineage};
+use crate::heuristics::{SETTLE, checksum_name};
+use crate::ids::{FileId, VersionId};
+use crate::metadata::{Settings, SortKey};
+use crate::namespace::Namespace;
+use crate::node::{Branch, Node, Permission};
 use crate::parts::Handle;
 use crate::report::Line;
-use crate::tree::Node;
-use crate::txn::Branch;
 
 /// A directory is dealt with this many small parts at a time, which bounds the memory.
 const MAX_INPUTS: usize = 10_000;
-/// The background leaves a part to its writer for this long, to be renamed or read back.
-pub(super) const SETTLE: Duration = Duration::from_secs(3);
 /// It commits after this many merges, and comes back for the rest.
 const MERGES_PER_ROUND: usize = 4;
 const REMOVALS_PER_STEP: usize = 8;
 const INSPECTED_AT_ONCE: usize = 128;
 const MAX_VERDICTS: usize = 100_000;
 const OTHER_SCHEMA: &str = "no other small part here has the same schema and metadata";
-const OTHER_KIN: &str = "no other small part here has the same owner, mode, attributes and ending";
+const OTHER_KEY: &str = "no other small part here has the same owner, mode, attributes and ending";
 
 /// What rewriters have said of each version, given a table's order.
 #[derive(Default)]
-pub(super) struct Verdicts(HashMap<(Id, Vec<SortKey>), Verdict>);
+pub(super) struct Verdicts(HashMap<(VersionId, Vec<SortKey>), Verdict>);
 
 pub(super) struct Made {
-    pub directory: Id,
+    pub directory: FileId,
     path: Vec<u8>,
     /// With `/` between them.
     inputs: Vec<u8>,
@@ -64,7 +64,7 @@ impl Made {
 }
 
 pub(super) struct Merger<'a, 'b> {
-    catalog: &'a Catalog,
+    engine: &'a Arc<Engine>,
     job: &'a mut Optimize<'b>,
     branch: Branch,
     settings: Settings,
@@ -77,7 +77,7 @@ pub(super) struct Merger<'a, 'b> {
 
 /// A directory, and its path from the root.
 #[derive(Clone, Copy)]
-struct At<'a>(&'a [u8], Id);
+struct At<'a>(&'a [u8], FileId);
 
 impl At<'_> {
     fn path_of(self, name: &[u8]) -> Vec<u8> {
@@ -87,7 +87,7 @@ impl At<'_> {
 
 impl<'a, 'b> Merger<'a, 'b> {
     pub fn new(
-        catalog: &'a Catalog,
+        engine: &'a Arc<Engine>,
         job: &'a mut Optimize<'b>,
         branch: Branch,
         settings: Settings,
@@ -95,7 +95,7 @@ impl<'a, 'b> Merger<'a, 'b> {
         verdicts: &'a mut Verdicts,
     ) -> Self {
         Self {
-            catalog,
+            engine,
             job,
             branch,
             settings,
@@ -110,13 +110,13 @@ impl<'a, 'b> Merger<'a, 'b> {
         self.made
     }
 
-    fn step<T>(&self, work: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        self.job.progress.go_on(self.catalog)?;
-        self.catalog.shared.step(work)
+    fn step<T>(&self, work: impl FnOnce(&mut Namespace) -> Result<T>) -> Result<T> {
+        self.job.progress.go_on(self.engine)?;
+        self.engine.step(work)
     }
 
     /// Returns its subdirectories, last first.
-    pub fn directory(&mut self, path: &[u8], id: Id) -> Result<Vec<(Vec<u8>, Id)>> {
+    pub fn directory(&mut self, path: &[u8], id: FileId) -> Result<Vec<(Vec<u8>, FileId)>> {
         let (at, caller) = (At(path, id), self.job.caller);
         let (manager, may_change) = self.step(|state| {
             let tree = state.tree(self.branch);
@@ -174,7 +174,7 @@ impl<'a, 'b> Merger<'a, 'b> {
             return Ok(());
         }
         let (mut ripe, mut is_early) = (Vec::new(), false);
-        let settled = self.catalog.shared.env.clock.now().minus(SETTLE);
+        let settled = self.engine.env().clock.now().minus(SETTLE);
         for part in parts {
             if self.background.is_some() && part.ctime > settled {
                 is_early = true;
@@ -188,13 +188,13 @@ impl<'a, 'b> Merger<'a, 'b> {
         for some in ripe.chunks(INSPECTED_AT_ONCE) {
             for (part, verdict) in some.iter().zip(self.inspect(at, some)?) {
                 match verdict {
-                    Ok(schema) => families.entry((&part.kin, schema)).or_default().push(part),
+                    Ok(schema) => families.entry((&part.key, schema)).or_default().push(part),
                     Err(reason) => self.leave(at, part, &reason)?,
                 }
             }
         }
         if is_early {
-            self.catalog.shared.step(|state| state.watch_directory(at.1, false));
+            self.engine.step(|state| state.watch_directory(at.1, false));
         }
         let has_strangers = families.len() > 1;
         let mut families = Vec::from_iter(families.into_values());
@@ -203,10 +203,11 @@ impl<'a, 'b> Merger<'a, 'b> {
             let sizes = Vec::from_iter(family.iter().map(|part| part.bytes));
             let mut left: u64 = sizes.iter().sum();
             if let ([part], true) = (family.as_slice(), has_strangers) {
-                let has_kin = ripe.iter().any(|other| other.id != part.id && other.kin == part.kin);
+                let has_same_key =
+                    ripe.iter().any(|other| other.id != part.id && other.key == part.key);
                 self.job.skip(
                     &at.path_of(&part.name),
-                    if has_kin { OTHER_SCHEMA } else { OTHER_KIN },
+                    if has_same_key { OTHER_SCHEMA } else { OTHER_KEY },
                 )?;
             }
             for merge in choose(&sizes, self.settings.target_bytes, eagerness) {
@@ -220,7 +221,7 @@ impl<'a, 'b> Merger<'a, 'b> {
         Ok(())
     }
 
-    fn key(&self, part: &Part) -> (Id, Vec<SortKey>) {
+    fn key(&self, part: &Part) -> (VersionId, Vec<SortKey>) {
         (part.version, self.order.clone())
     }
 
@@ -233,7 +234,7 @@ impl<'a, 'b> Merger<'a, 'b> {
             self.verdicts.0.insert(self.key(part), verdict.clone());
             if let Err(reason) = verdict {
                 let (author, path) = (self.job.caller.author(), Some(at.path_of(&part.name)));
-                self.catalog.shared.step(|state| {
+                self.engine.step(|state| {
                     state.refuse(author, "merge", path, libc::EINVAL, reason.clone());
                 });
             }
@@ -276,7 +277,7 @@ impl<'a, 'b> Merger<'a, 'b> {
     ) -> Result<Vec<Verdict>> {
         let Optimize { caller, progress, .. } = *self.job;
         let mut files = Files {
-            catalog: self.catalog,
+            engine: self.engine,
             caller,
             progress,
             inputs: parts.iter().map(|part| (part.node, part.bytes)).collect(),
@@ -342,14 +343,14 @@ impl<'a, 'b> Merger<'a, 'b> {
         parts: &[&Part],
         unread_bytes: &mut u64,
     ) -> Result<Result<(), String>> {
-        let (catalog, caller, directory) =
-            (self.catalog, self.job.caller, Node::directory(self.branch, at.1));
+        let (engine, caller, directory) =
+            (self.engine, self.job.caller, Node::directory(self.branch, at.1));
         // The inputs stay for `retain`, and writers must not be the ones to find the disk full.
-        if catalog.shared.env.reserve.free_bytes() / 2 < parts.iter().map(|part| part.bytes).sum() {
+        if engine.env().reserve.free_bytes() / 2 < parts.iter().map(|part| part.bytes).sum() {
             return Err(Error::NoRoomToMerge);
         }
         // It has no name until it is whole, so a failure leaves nothing.
-        let (draft, handle) = catalog.create_file(caller, directory, None, 0o600)?;
+        let (draft, handle) = engine.create_file(caller, directory, None, 0o600)?;
         if let Err(reason) = self.judge(Task::Merge, parts, Some((&handle, unread_bytes)))? {
             return Ok(Err(reason));
         }
@@ -357,18 +358,22 @@ impl<'a, 'b> Merger<'a, 'b> {
         let versions = parts.iter().map(|part| part.version.0).chain([self.branch.base.0]);
         let number = xxh3_64(&Vec::from_iter(versions.flat_map(u64::to_le_bytes)));
         let name = merged_name(&parts[0].name, number);
-        let bytes =
-            catalog.link(caller, draft.node, directory, OsStr::from_bytes(&name))?.attr.size;
+        let bytes = engine
+            .change(|state| {
+                state.plan_link(caller, draft.node, directory, OsStr::from_bytes(&name))
+            })?
+            .attr
+            .size;
         handle.close()?;
         self.change(at, |state, edit| {
             let (id, row) = state.tree(self.branch).child(at.1, &name)?.ok_or(Error::Stale)?;
-            let (kin, newest) = (&parts[0].kin, parts.iter().map(|part| part.mtime).max());
+            let (key, newest) = (&parts[0].key, parts.iter().map(|part| part.mtime).max());
             edit.update(id, row, |record| {
-                ((record.uid, record.gid), record.permissions) = (kin.owner, kin.permissions);
+                ((record.uid, record.gid), record.permissions) = (key.owner, key.permissions);
                 record.mtime = newest.unwrap_or(record.mtime);
             });
-            let mut xattrs = kin.xattrs.clone();
-            lineage::record(
+            let mut xattrs = key.xattrs.clone();
+            record_lineage(
                 &mut xattrs,
                 &Vec::from_iter(parts.iter().map(|part| part.name.as_slice())),
             );
@@ -398,7 +403,7 @@ impl<'a, 'b> Merger<'a, 'b> {
         Ok(Ok(()))
     }
 
-    fn change(&self, at: At, work: impl FnOnce(&State, &mut Edit) -> Result<()>) -> Result<()> {
+    fn change(&self, at: At, work: impl FnOnce(&Namespace, &mut Edit) -> Result<()>) -> Result<()> {
         self.step(|state| {
             let mut edit = state.edit(self.branch, Action::Merge, Subject::File(at.1));
             work(state, &mut edit)?;

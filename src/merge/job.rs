@@ -4,25 +4,30 @@ use std::io::Write;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
+use super::Merges;
 use super::choice::{Eagerness, is_small};
 use super::directory::{Merger, Verdicts};
-use super::names::{self, manager_of};
+use super::names::{managed_by, manager_of};
 use super::rewriter::Rewriter;
-use super::settings::Settings;
-use crate::catalog::{Caller, Catalog, Permission, Shared, State};
+use crate::engine::{Engine, Transaction};
 use crate::error::{Error, Result};
+use crate::format::Role;
+use crate::heuristics::objection;
+use crate::ids::FileId;
 use crate::index::At;
-use crate::model::{Id, Role};
+use crate::metadata::Settings;
+use crate::namespace::Namespace;
+use crate::node::{Branch, Caller, Node, Permission, Target};
 use crate::report::Line;
-use crate::tree::{Node, Target, path_of};
-use crate::txn::{Branch, Purpose};
+use crate::runtime;
+use crate::txn::{Purpose, commit};
+use crate::view::path_of;
 
 /// Each has a rewriter, with memory of its own.
 const MAX_TABLES_AT_ONCE: usize = 4;
 const WAIT_FOR_TURN: Duration = Duration::from_millis(20);
 
 /// How far a job has got, and the means to stop it.
-#[doc(hidden)]
 #[derive(Default)]
 pub struct Progress {
     bytes: AtomicU64,
@@ -36,6 +41,7 @@ impl Progress {
         (self.bytes.load(Ordering::Relaxed), self.total_bytes.load(Ordering::Relaxed))
     }
 
+    /// Has the job stop, and leave its tables as they were.
     pub fn cancel(&self) {
         self.is_cancelled.store(true, Ordering::Relaxed);
     }
@@ -44,8 +50,8 @@ impl Progress {
         self.bytes.fetch_add(bytes, Ordering::Relaxed);
     }
 
-    pub(super) fn go_on(&self, catalog: &Catalog) -> Result<()> {
-        if self.is_cancelled.load(Ordering::Relaxed) || catalog.shared.env.merge.is_stopped() {
+    pub(super) fn go_on(&self, engine: &Engine) -> Result<()> {
+        if self.is_cancelled.load(Ordering::Relaxed) || engine.env().merge.is_stopped() {
             return Err(Error::Cancelled);
         }
         Ok(())
@@ -53,7 +59,7 @@ impl Progress {
 }
 
 /// One run of `optimize`.
-#[doc(hidden)]
+#[allow(missing_docs)]
 pub struct Optimize<'a> {
     pub caller: &'a Caller,
     pub rewriter: &'a mut dyn Rewriter,
@@ -64,11 +70,11 @@ pub struct Optimize<'a> {
 }
 
 /// The sole right to merge in a table.
-pub(super) struct Turn<'a>(&'a Shared, Id);
+pub(super) struct Turn<'a>(&'a Merges, FileId);
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        self.0.lock().merges.busy.remove(&self.1);
+        self.0.busy.lock().remove(&self.1);
     }
 }
 
@@ -85,10 +91,9 @@ impl Optimize<'_> {
     }
 }
 
-impl Catalog {
+impl Merges {
     /// Merges the small parts in and under a directory of the live tree. A table that loses to
     /// another commit does not stop the rest, and its conflict is returned at the end.
-    #[doc(hidden)]
     pub fn optimize(&self, directory: Node, job: &mut Optimize) -> Result<()> {
         let Target::Live { branch: Branch::LIVE, id, .. } = directory.0 else {
             return Err(Error::Invalid(
@@ -111,21 +116,19 @@ impl Catalog {
         conflict.map_or(Ok(()), Err)
     }
 
-    /// Stops all merges, now and from now on. They leave their tables as they were.
-    #[doc(hidden)]
-    pub fn stop_merging(&self) {
-        self.shared.env.merge.stop();
-    }
-
     /// Adds the tables in `id`, or else `id` itself, to `tops`, and their small parts to the work.
-    fn find_tables(&self, id: Id, job: &mut Optimize, tops: &mut Vec<Id>) -> Result<()> {
-        let is_trusted = self.lock().acts_for(job.caller, 0);
-        let outer =
-            self.lock().place(Node::directory(Branch::LIVE, id))?.table.map(|(table, _)| table);
-        self.shared.read(|index| {
+    fn find_tables(&self, id: FileId, job: &mut Optimize, tops: &mut Vec<FileId>) -> Result<()> {
+        let is_trusted = self.engine.lock().acts_for(job.caller, 0);
+        let outer = self
+            .engine
+            .lock()
+            .place(Node::directory(Branch::LIVE, id))?
+            .table
+            .map(|(table, _)| table);
+        self.engine.read(|index| {
             let (tree, mut pending) = (index.tree(At::Live), vec![id]);
             while let Some(id) = pending.pop() {
-                job.progress.go_on(self)?;
+                job.progress.go_on(&self.engine)?;
                 let record = tree.require(id)?.value;
                 if !is_trusted && !job.caller.may_use(&record, Permission::List) {
                     job.skip(&path_of(tree, id)?.unwrap_or_default(), "permission denied")?;
@@ -134,7 +137,7 @@ impl Catalog {
                     let mut bytes = 0;
                     tree.walk(id, |_, _, child| {
                         let size = child.row.value.size();
-                        if is_small(size, target) && names::objection(&child.name).is_none() {
+                        if is_small(size, target) && objection(&child.name).is_none() {
                             bytes += size;
                         }
                         Ok(std::ops::ControlFlow::Continue(()))
@@ -158,22 +161,21 @@ impl Catalog {
         })
     }
 
-    fn wait_for_turn(&self, directory: Id, progress: &Progress) -> Result<Turn<'_>> {
+    fn wait_for_turn(&self, directory: FileId, progress: &Progress) -> Result<Turn<'_>> {
         loop {
-            progress.go_on(self)?;
+            progress.go_on(&self.engine)?;
             if let Some(turn) = self.try_turn(directory)? {
                 return Ok(turn);
             }
-            std::thread::sleep(WAIT_FOR_TURN);
+            runtime::sleep(WAIT_FOR_TURN);
         }
     }
 
-    pub(super) fn try_turn(&self, directory: Id) -> Result<Option<Turn<'_>>> {
-        self.shared.step(|state| {
+    pub(super) fn try_turn(&self, directory: FileId) -> Result<Option<Turn<'_>>> {
+        self.engine.step(|state| {
             let place = state.place(Node::directory(Branch::LIVE, directory))?;
-            let (table, busy) = (place.table.ok_or(Error::Gone)?.0, &mut state.merges.busy);
-            Ok((busy.len() < MAX_TABLES_AT_ONCE && busy.insert(table))
-                .then(|| Turn(&self.shared, table)))
+            let (table, busy) = (place.table.ok_or(Error::Gone)?.0, &mut self.busy.lock());
+            Ok((busy.len() < MAX_TABLES_AT_ONCE && busy.insert(table)).then(|| Turn(self, table)))
         })
     }
 
@@ -181,24 +183,24 @@ impl Catalog {
     /// itself, and returns its subdirectories.
     pub(super) fn merge_under(
         &self,
-        top: Id,
+        top: FileId,
         job: &mut Optimize,
         background: Option<Eagerness>,
         verdicts: &mut Verdicts,
-    ) -> Result<Vec<Id>> {
-        let transaction = self.begin(job.caller)?;
+    ) -> Result<Vec<FileId>> {
+        let transaction = Transaction::begin(&self.engine, job.caller)?;
         let branch = transaction.branch();
-        let (path, settings, objection) = self.shared.step(|state| {
-            state.transactions.mark_as_merge(branch)?;
+        let (path, settings, objection) = self.engine.step(|state| {
+            state.transactions_mut().mark_as_merge(branch)?;
             let table = state.place(Node::directory(branch, top))?.table.ok_or(Error::Gone)?.0;
             let settings = Settings::of(&state.tree(branch).xattrs(table)?)?;
             let path = path_of(state.tree(branch), top)?.unwrap_or_default();
-            Ok::<_, Error>((path, settings, state.objection_to(branch, top)?))
+            Ok::<_, Error>((path, settings, objection_to(state, branch, top)?))
         })?;
         if let Some(reason) = objection {
             return job.skip(&path, &reason).map(|()| Vec::new());
         }
-        let mut merger = Merger::new(self, job, branch, settings, background, verdicts);
+        let mut merger = Merger::new(&self.engine, job, branch, settings, background, verdicts);
         let mut pending = merger.directory(&path, top)?;
         while background.is_none()
             && let Some((path, id)) = pending.pop()
@@ -209,30 +211,30 @@ impl Catalog {
         if !made.is_empty() {
             for merge in made.chunk_by(|one, next| one.directory == next.directory) {
                 // A directory can have been handed to Delta Lake, or made a staging one, meanwhile.
-                match self.shared.step(|state| state.objection_to(Branch::LIVE, merge[0].directory))
+                match self
+                    .engine
+                    .step(|state| objection_to(state, Branch::LIVE, merge[0].directory))
                 {
                     Ok(Some(reason)) => return Err(Error::Conflict(reason)),
                     Ok(None) | Err(Error::Stale) => {}
                     Err(error) => return Err(error),
                 }
             }
-            job.progress.go_on(self)?;
-            let ts = self.commit(job.caller, transaction.root(), Purpose::Merge)?;
+            job.progress.go_on(&self.engine)?;
+            let ts = commit(&self.engine, job.caller, transaction.root(), Purpose::Merge)?;
             made.iter().try_for_each(|merge| merge.line(Some(ts)).write(job.out))?;
         }
         Ok(pending.into_iter().map(|(_, id)| id).collect())
     }
 }
 
-impl State {
-    /// Why nothing in or under a directory may be merged, because of it or of one above it.
-    fn objection_to(&self, branch: Branch, directory: Id) -> Result<Option<String>> {
-        let place = self.locate(branch, directory)?;
-        for &id in place.lineage.iter().chain(&place.database) {
-            if let Some(manager) = manager_of(self.tree(branch), id)? {
-                return Ok(Some(names::managed_by(manager)));
-            }
+/// Why nothing in or under a directory may be merged, because of it or of one above it.
+fn objection_to(state: &Namespace, branch: Branch, directory: FileId) -> Result<Option<String>> {
+    let place = state.locate(branch, directory)?;
+    for &id in place.lineage.iter().chain(&place.database) {
+        if let Some(manager) = manager_of(state.tree(branch), id)? {
+            return Ok(Some(managed_by(manager)));
         }
-        Ok(self.is_staging(&place)?.then(|| "it is in a staging directory".to_owned()))
     }
+    Ok(place.is_staging(state.index())?.then(|| "it is in a staging directory".to_owned()))
 }

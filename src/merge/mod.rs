@@ -7,41 +7,28 @@ mod background;
 mod choice;
 mod directory;
 mod job;
-mod limit;
-mod lineage;
-mod lingering;
 mod names;
 mod rewriter;
-mod settings;
 mod survey;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
+use std::sync::Arc;
 
-pub use job::{Optimize, Progress};
-pub(crate) use lineage::{LINEAGE, merged_from};
-pub use names::{is_hidden_directory, is_hidden_file};
-pub use rewriter::{Files, Rewriter, Task, Verdict};
-pub use settings::SortKey;
-pub(crate) use settings::check_setting;
+pub use self::job::{Optimize, Progress};
+pub use self::rewriter::{Files, Rewriter, Task, Verdict};
+use crate::engine::Engine;
+use crate::ids::FileId;
+use crate::runtime::Mutex;
 
-use self::background::Watch;
-use crate::model::Id;
-use crate::txn::Branch;
-
-/// What the commit lock guards of merges.
-#[derive(Default)]
+/// Runs the merges of one catalog.
 pub(crate) struct Merges {
-    /// `None` unless someone runs background merges.
-    watch: Option<Watch>,
+    engine: Arc<Engine>,
     /// The tables that are being merged.
-    busy: HashSet<Id>,
-    /// For directories under `max_parts`: no fewer parts than each has.
-    counts: HashMap<(Branch, Id), u32>,
+    busy: Mutex<HashSet<FileId>>,
 }
 
 impl Merges {
-    /// For when parts may have come that were not counted.
-    pub fn forget_counts(&mut self) {
-        self.counts.clear();
+    pub fn new(engine: Arc<Engine>) -> Self {
+        Self { engine, busy: Mutex::default() }
     }
 }

@@ -1,22 +1,24 @@
 //! What a merge asks of the code that knows the parts' format, and what it gives that code.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::job::Progress;
-use super::settings::SortKey;
-use crate::catalog::{Caller, Catalog};
+use crate::check::verify;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
+use crate::metadata::SortKey;
+use crate::node::{Caller, Node};
 use crate::parts::{Access, Handle};
-use crate::tree::Node;
 
 /// More inputs than this are not kept open.
 const MAX_OPEN: usize = 64;
 /// The output goes to the disk in pieces of this size, so that its commit has little to sync.
 const WRITE_BACK_BYTES: u64 = 4 << 20;
 
-#[doc(hidden)]
+/// What a [`Rewriter`] is asked to do.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Task {
     /// Looks at what each part says of itself.
@@ -28,10 +30,9 @@ pub enum Task {
 }
 
 /// A number that is the same for parts that can be merged together, or why these cannot be.
-#[doc(hidden)]
 pub type Verdict = Result<u64, String>;
 
-#[doc(hidden)]
+/// Reads and writes Parquet, of which the engine knows nothing.
 pub trait Rewriter {
     /// It gives one verdict, but to an inspection that nothing has cut short one for each part.
     /// An error is a failure that is not the parts' fault.
@@ -39,9 +40,8 @@ pub trait Rewriter {
 }
 
 /// The inputs of a task, and its output.
-#[doc(hidden)]
 pub struct Files<'a> {
-    pub(super) catalog: &'a Catalog,
+    pub(super) engine: &'a Arc<Engine>,
     pub(super) caller: &'a Caller,
     pub(super) progress: &'a Progress,
     /// Each with its size.
@@ -56,13 +56,14 @@ pub struct Files<'a> {
 }
 
 impl Files<'_> {
+    /// The size of each input.
     pub fn sizes(&self) -> Vec<u64> {
         self.inputs.iter().map(|(_, size)| *size).collect()
     }
 
     /// Fails once the merge is no longer wanted.
     pub fn go_on(&self) -> Result<()> {
-        self.progress.go_on(self.catalog)
+        self.progress.go_on(self.engine)
     }
 
     /// Fills as much of `buffer` as the input has, and returns how much that was.
@@ -72,12 +73,12 @@ impl Files<'_> {
             let (node, _) = self.inputs.get(input).ok_or(Error::Invalid("no such input"))?;
             // A merge would give bytes that have rotted a good checksum, and then delete the evidence.
             if self.unverified.remove(&input) {
-                self.catalog.verify(*node)?;
+                verify(self.engine, *node)?;
             }
             if self.open.len() >= MAX_OPEN {
                 self.open.clear();
             }
-            self.open.insert(input, self.catalog.open_file(self.caller, *node, Access::Read)?);
+            self.open.insert(input, self.engine.open_file(self.caller, *node, Access::Read)?);
         }
         let len = self.open[&input].read_at(buffer, offset)?;
         let step = self.unread_bytes.min(len as u64);

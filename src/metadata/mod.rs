@@ -7,6 +7,7 @@ mod files;
 pub(crate) mod names;
 mod reading;
 mod reconcile;
+mod settings;
 pub(crate) mod sql;
 
 use std::ffi::OsString;
@@ -16,14 +17,17 @@ use std::path::{Path, PathBuf};
 
 use uuid::Uuid;
 
-pub(crate) use reading::{Described, read_catalog};
-pub(crate) use reconcile::{differences, reconcile, reconcile_tables};
-
 use self::names::file_name;
+pub(crate) use self::reading::{Described, read_catalog};
+pub(crate) use self::reconcile::{differences, reconcile, reconcile_tables};
+pub(crate) use self::settings::{Settings, check_setting};
+pub use self::settings::{SortKey, WriteMode};
 use crate::error::{AtPath, Result};
+use crate::format::{Dropped, Presence, Role};
+use crate::ids::FileId;
 use crate::index::Tree;
-use crate::model::{Dropped, Id, Presence, Role};
-use crate::store::{self, Store, or_absent};
+use crate::store;
+use crate::store::{Store, or_absent};
 
 const LIVE: &str = "metadata";
 const DROPPED: &str = "metadata_dropped";
@@ -57,11 +61,11 @@ fn dropped_path(dropped: &Dropped) -> PathBuf {
 
 impl Mirror {
     /// What the index says that the files of `id` should be.
-    pub fn of(tree: Tree, id: Id) -> Result<Option<Self>> {
+    pub fn of(tree: Tree, id: FileId) -> Result<Option<Self>> {
         let Some(record) = tree.record(id)?.map(|row| row.value) else { return Ok(None) };
-        let Some(object) = record.object() else { return Ok(None) };
+        let Some(container) = record.container() else { return Ok(None) };
         let is_table = matches!(record.role(), Some(Role::Table(_)));
-        let (uuid, store) = (object.uuid, store::directory_of(object.uuid));
+        let (uuid, store) = (container.uuid, store::directory_of(container.uuid));
         let kind = if is_table { "TABLE" } else { "DATABASE" };
         let sql = sql::render(kind, uuid, &sql::Definition::of(&tree.xattrs(id)?));
         let mut mirror =
@@ -72,10 +76,10 @@ impl Mirror {
             return Ok(Some(Self { sql_path: dropped_path(&row.dropped), ..mirror }));
         };
         let name = |suffix| file_name(&link.name, suffix);
-        if let Some(database) = tree.require(link.parent)?.value.object() {
+        if let Some(database) = tree.require(link.parent)?.value.container() {
             let directory = store::directory_of(database.uuid);
             mirror.sql_path = directory.join(name(".sql"));
-            if object.presence == Presence::Detached {
+            if container.presence == Presence::Detached {
                 mirror.marks.push((directory.join(name(".sql.detached")), None));
             }
             if let Some(database) = tree.link(link.parent)? {

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStringExt;
 
 use xxhash_rust::xxh3::xxh3_128;
 
-use crate::model::Dropped;
+use crate::format::Dropped;
 
 /// Leaves room in a file name for the longest suffix, `.sql.detached`.
 const MAX_ESCAPED: usize = 255 - ".sql.detached".len();
@@ -79,12 +79,12 @@ pub(crate) fn dropped_name(dropped: &Dropped) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::Id;
+    use crate::ids::FileId;
 
     fn dropped(database: &[u8], table: &[u8]) -> Vec<u8> {
         dropped_name(&Dropped {
             uuid: uuid::Uuid::max(),
-            database: Id::NONE,
+            database: FileId::NONE,
             database_name: database.to_vec(),
             table_name: Some(table.to_vec()),
             owner_uid: 0,

@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::reconcile::list;
 use super::{LIVE, files, names, sql};
 use crate::error::Result;
-use crate::model::{Time, Xattrs};
+use crate::format::{Time, Xattrs, check_container_name};
 use crate::store;
 
 /// A live database or table, as its `.sql` file has it.
@@ -42,9 +42,8 @@ fn read_directory(directory: &Path, database: Option<Uuid>) -> Result<Vec<Descri
         let name = names::unescape(path.file_name()?.as_bytes().strip_suffix(b".sql")?);
         let metadata = path.symlink_metadata().ok().filter(fs::Metadata::is_file)?;
         let (is_table, uuid, definition) = sql::parse(&fs::read(path).ok()?)?;
-        let is_sound = is_table == database.is_some()
-            && !uuid.is_nil()
-            && crate::tree::check_object_name(&name).is_ok();
+        let is_sound =
+            is_table == database.is_some() && !uuid.is_nil() && check_container_name(&name).is_ok();
         is_sound.then(|| Described {
             uuid,
             database,

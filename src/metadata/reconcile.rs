@@ -4,17 +4,15 @@
 //! and kept, and is moved aside only if its name is needed.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::fs;
-use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-
-use uuid::Uuid;
+use std::{fs, io};
 
 use super::{Changed, DROPPED, LINKS, LIVE, Mirror, dropped_path, files, sql};
 use crate::error::{AtPath, Result};
 use crate::index::{At, Index};
-use crate::store::{self, Store};
+use crate::store::Store;
+use crate::{runtime, store};
 
 /// What there should be, and what there is.
 struct Survey {
@@ -86,7 +84,7 @@ pub(crate) fn differences(index: &Index, root: &Path) -> Result<BTreeMap<PathBuf
 
 fn survey(index: &Index, root: &Path) -> Result<Survey> {
     let mut wanted = Vec::new();
-    index.each_object(|id| {
+    index.each_container(|id| {
         Mirror::of(index.tree(At::Live), id).map(|mirror| wanted.extend(mirror))
     })?;
     let mut directories = vec![PathBuf::from(LIVE), PathBuf::from(DROPPED)];
@@ -151,7 +149,7 @@ fn mend_sql_files(
             continue;
         }
         let known = match sql::uuid_of(&text) {
-            Some(uuid) => index.object(uuid)?.is_some(),
+            Some(uuid) => index.container(uuid)?.is_some(),
             // A crash can leave a file whose bytes were never written.
             None => text.is_empty() || path.extension().is_some_and(|end| end == "tmp"),
         };
@@ -159,7 +157,7 @@ fn mend_sql_files(
             // The index holds all that it said, so it is written anew where it belongs.
             files::remove(&path)?;
         } else if missing.contains_key(&path) || path.extension().is_some_and(|end| end == "tmp") {
-            let aside = path.with_file_name(format!("unexplained.{}", Uuid::new_v4()));
+            let aside = path.with_file_name(format!("unexplained.{}", runtime::new_uuid()));
             files::rename_new(&path, &aside)?;
             unexplained.push(aside);
         } else {

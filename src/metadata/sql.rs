@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use uuid::Uuid;
 
-use crate::model::Xattrs;
+use crate::format::Xattrs;
 
 /// Extended attributes under this prefix are atomicfs's own.
 pub(crate) const PREFIX: &str = "user.atomicfs.";
@@ -13,6 +13,7 @@ pub(crate) const CHECKSUM: &str = "user.atomicfs.checksum";
 pub(crate) const SCHEMA: &str = "user.atomicfs.schema";
 pub(crate) const COMMENT: &str = "user.atomicfs.comment";
 pub(crate) const SETTINGS: &str = "user.atomicfs.settings.";
+pub(crate) const WRITES: &str = "user.atomicfs.settings.writes";
 
 /// What ALTER has set on a table or database.
 pub(crate) struct Definition<'a> {

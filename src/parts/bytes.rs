@@ -1,21 +1,19 @@
 //! The bytes of a draft: a frozen beginning, and a tail that takes the writes.
 //!
 //! A new file is all tail. An append freezes the old version and adds a tail, which continues the
-//! last blob in place if it can. Any write into the frozen part first copies it (a *thaw*).
+//! last blob in place if it can. A write into the frozen part [needs](super::needs) more.
 
 use std::fs::File;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 
 use super::frozen::{Frozen, Piece};
 use crate::error::Result;
-use crate::index::{Growth, Sum};
-use crate::model::Time;
-use crate::store::{Blob, Extension, checksum};
-use crate::sys;
-
-/// A version has at most this many extents. The append that would add one more copies instead.
-const MAX_PIECES: usize = 64;
+use crate::format::{SavedTail, Sum, Time};
+use crate::index::Growth;
+use crate::store::patch::Frame;
+use crate::store::{Blob, Extension, Loan, checksum};
+use crate::{faults, sys};
 
 /// Summing this much at its commit takes less time than finding it again in the background.
 const QUICK_SUM_BYTES: usize = 64 << 10;
@@ -24,6 +22,19 @@ const QUICK_SUM_BYTES: usize = 64 << 10;
 pub(super) struct Bytes {
     pub frozen: Frozen,
     pub tail: Option<Tail>,
+    /// The last frozen blob is among [`Drafts::unsettled`](super::Drafts::unsettled).
+    pub is_unsettled: bool,
+}
+
+/// A tail's blob that the kernel writes directly.
+pub(super) struct Lent {
+    /// The blob's modification time when it was last looked at.
+    pub seen: Time,
+    /// When a write last began, whether or not it succeeded.
+    pub last_write: Time,
+    /// A handle has been able to map it for writing.
+    pub is_mappable: bool,
+    pub _loan: Loan,
 }
 
 pub(super) struct Tail {
@@ -31,20 +42,13 @@ pub(super) struct Tail {
     /// Where the tail begins in its blob: zero unless it continues the last frozen piece.
     pub start: u64,
     pub len: u64,
-    /// Set once the kernel may write the blob directly: its modification time when last seen.
-    pub exposed: Option<Time>,
+    /// If it is a patch: the size that it gives the file.
+    pub patched_size: Option<u64>,
+    pub lent: Option<Lent>,
     /// The names that lead to the blob have been synced.
     pub has_durable_name: bool,
     writer: Option<Arc<File>>,
     _extension: Option<Extension>,
-}
-
-/// What has to happen before a change can be made.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Need {
-    Tail,
-    /// Move this many bytes from the beginning into a new tail, and drop the rest.
-    Thaw(u64),
 }
 
 impl Tail {
@@ -53,7 +57,8 @@ impl Tail {
             blob,
             start: 0,
             len,
-            exposed: None,
+            patched_size: None,
+            lent: None,
             has_durable_name: false,
             writer: None,
             _extension: None,
@@ -77,6 +82,32 @@ impl Tail {
             Some(writer) => writer,
             none => none.insert(Arc::new(self.blob.writer()?)),
         })
+    }
+
+    pub fn is_patch(&self) -> bool {
+        self.patched_size.is_some()
+    }
+
+    pub fn saved(&self) -> SavedTail {
+        let saved = if self.is_patch() { SavedTail::Patch } else { SavedTail::Plain };
+        saved(self.blob.id, self.start)
+    }
+
+    /// Adds a whole frame to a patch, or nothing.
+    pub fn add_frame(&mut self, frame: &Frame, bytes: &[u8]) -> Result<()> {
+        debug_assert!(self.is_patch());
+        let at = self.start + self.len;
+        let file = self.writer()?;
+        faults::step("write a blob")
+            .and_then(|()| file.write_all_at(&frame.encode(at, bytes), at))
+            .inspect_err(|_| drop(file.set_len(at)))?;
+        self.blob.note_frame(frame, at);
+        (self.len, self.patched_size) = (self.len + frame.stored_bytes(), Some(frame.size));
+        Ok(())
+    }
+
+    pub fn is_mappable(&self) -> bool {
+        self.lent.as_ref().is_some_and(|lent| lent.is_mappable)
     }
 
     pub fn close_writer(&mut self) {
@@ -110,43 +141,43 @@ impl Tail {
 }
 
 impl Bytes {
-    pub fn size(&self) -> u64 {
-        self.frozen.size() + self.tail.as_ref().map_or(0, |tail| tail.len)
+    pub fn of(frozen: Frozen) -> Self {
+        Self { frozen, ..Self::default() }
     }
 
-    pub fn is_exposed(&self) -> bool {
-        self.tail.as_ref().is_some_and(|tail| tail.exposed.is_some())
+    pub fn size(&self) -> u64 {
+        match &self.tail {
+            Some(tail) => tail.patched_size.unwrap_or_else(|| self.frozen.size() + tail.len),
+            None => self.frozen.size(),
+        }
+    }
+
+    /// The tail, if it is a patch.
+    pub fn patch(&mut self) -> Option<&mut Tail> {
+        self.tail.as_mut().filter(|tail| tail.is_patch())
+    }
+
+    pub fn is_patched(&self) -> bool {
+        self.frozen.is_patched() || self.tail.as_ref().is_some_and(Tail::is_patch)
+    }
+
+    pub fn is_lent(&self) -> bool {
+        self.tail.as_ref().is_some_and(|tail| tail.lent.is_some())
     }
 
     /// All of the bytes, as they are for as long as the draft stays locked.
     pub fn view(&self) -> Frozen {
         let mut all = self.frozen.clone();
-        match (&self.tail, all.pieces.last_mut()) {
-            (Some(tail), Some(last)) if tail.start > 0 => last.len += tail.len,
-            (Some(tail), _) if tail.len > 0 => {
-                all.pieces.push(Piece { blob: Arc::clone(&tail.blob), len: tail.len });
-            }
-            _ => {}
+        if let Some(tail) = self.tail.as_ref().filter(|tail| tail.len > 0) {
+            all.pieces.pop_if(|_| tail.start > 0);
+            let blob = Arc::clone(&tail.blob);
+            all.pieces.push(Piece::new(blob, tail.start + tail.len, tail.patched_size));
         }
         all
     }
 
-    /// What a change from `offset` on needs.
-    pub fn need_to_write(&self, offset: u64) -> Option<Need> {
-        match self.tail {
-            _ if offset < self.frozen.size() => Some(Need::Thaw(u64::MAX)),
-            None if self.frozen.pieces.len() >= MAX_PIECES => Some(Need::Thaw(u64::MAX)),
-            None => Some(Need::Tail),
-            Some(_) => None,
-        }
-    }
-
-    pub fn need_to_resize(&self, len: u64) -> Option<Need> {
-        match len {
-            // Naming a shorter prefix would be free, but would keep the whole blob for ever.
-            _ if len < self.frozen.size() => Some(Need::Thaw(len)),
-            _ if len == self.size() => None,
-            _ => self.need_to_write(len),
-        }
+    /// As much of the beginning as can be read without the draft's lock. A patch only grows.
+    pub fn fixed(&self) -> Frozen {
+        if self.is_patched() { self.view() } else { self.frozen.clone() }
     }
 }

@@ -2,134 +2,149 @@
 
 use std::fs::FileTimes;
 use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
-use parking_lot::{Mutex, MutexGuard};
 use uuid::Uuid;
 
-use super::bytes::Bytes;
+use super::bytes::{Bytes, Tail};
 use super::frozen::Frozen;
-use crate::catalog::{Caller, Process};
-use crate::cluster::{Sealed, Stored, Upload};
+use super::life::{Life, Writer};
+use super::needs::Editing;
+use super::parting::Witness;
+use super::seam::Services;
 use crate::error::{Error, Result};
-use crate::index::Growth;
-use crate::model::{Author, Body, Content, Id, Link, Record, SavedDraft, Time, Ts, Xattrs};
-use crate::tree::{AttrChange, Node, Target};
-use crate::txn::Branch;
+use crate::format::{
+    Author, Body, Content, DraftState, LINEAGE, Link, Object, Record, SavedDraft, SavedTail, Time,
+    Ts, Xattrs,
+};
+use crate::ids::{FileId, VersionId};
+use crate::node::{AttrChange, Branch, Caller, Node, Target};
+use crate::runtime::{Guard, Mutex, rank};
+use crate::store::Upload;
+use crate::sys;
 
 pub(crate) struct Draft {
     pub branch: Branch,
-    pub file: Id,
+    pub file: FileId,
     /// The version that it will be.
-    pub version: Id,
+    pub version: VersionId,
     /// The version whose inode number it reports. vim refuses to write a file whose number has
     /// changed between `stat` and `open`.
-    pub shown_as: Id,
+    pub shown_as: VersionId,
     pub began: Time,
-    inner: Mutex<Inner>,
-    /// Held, before any other lock, for an upload. So the last to end is also the newest.
-    pub(super) uploading: Mutex<()>,
+    /// Its file is [live](super::live).
+    pub is_live: bool,
+    inner: Mutex<Inner, { rank::DRAFT }>,
+    /// Held for an upload. So the last to end is also the newest.
+    pub(super) uploading: Mutex<(), { rank::UPLOAD }>,
 }
 
-pub(super) struct Inner {
+pub(crate) struct Inner {
     /// The attributes. Its body is not kept up to date.
-    pub record: Record,
-    pub xattrs: Xattrs,
-    pub bytes: Bytes,
-    /// Committed bytes that equal an exposed tail, and that the version can share instead.
-    pub twin: Option<Frozen>,
+    pub(super) record: Record,
+    pub(super) xattrs: Xattrs,
+    pub(super) bytes: Bytes,
+    pub(super) editing: Editing,
+    /// If its file is live: the version that it began from, or that was last captured of it.
+    pub(super) live_base: Option<VersionId>,
+    /// Committed bytes that equal a lent tail, and that the version can share instead.
+    pub(super) same_bytes: Option<Frozen>,
     /// The store directory for new blobs.
-    pub home: Uuid,
+    pub(super) home: Uuid,
     /// Whether the file has a committed version, whose names are then the draft's too.
-    pub rewrite: bool,
+    pub(super) rewrite: bool,
     /// Names that the index does not have yet.
-    pub names: Vec<Link>,
-    /// One for each writing handle.
-    pub writers: Vec<Process>,
-    pub author: Author,
-    pub marks: Marks,
+    pub(super) names: Vec<Link>,
+    /// The name of the database whose journal it may be.
+    pub(super) journal_of: Option<Link>,
+    /// How it lost its last name, if it has.
+    pub(super) removal: Option<Removal>,
+    /// One for each writing handle. The last stays until the draft ends or is opened again.
+    pub(super) writers: Vec<Writer>,
+    pub(super) witnesses: Vec<Witness>,
+    pub(super) author: Author,
+    pub(super) life: Life,
+    pub(super) changed: Changed,
+    /// Whether the index has a row from which recovery can end it.
+    pub(super) has_row: bool,
     /// When a writer last called `close`, if that was reported.
-    pub close_called: Option<Time>,
+    pub(super) close_called: Option<Time>,
     /// In a cluster: its tail, as it was when it was last uploaded.
-    pub upload: Option<Upload>,
-    /// In a cluster: why it is to become an unfinished file, however it ends.
-    pub doom: Option<String>,
-    /// In a cluster: the lost draft whose standing copy this is.
-    pub adopts: Option<Id>,
+    pub(super) upload: Option<Arc<Upload>>,
+    /// It has been fitted to what other hosts have committed.
+    pub(super) is_fitted: bool,
+    /// In a cluster: the lost draft whose synced copy this is.
+    pub(super) adopts: Option<VersionId>,
 }
 
-#[derive(Default)]
-#[expect(clippy::struct_excessive_bools, reason = "each is set by itself")]
-pub(super) struct Marks {
-    /// It has a row in the index.
-    pub saved: bool,
-    /// A writer has called `fsync`, so it commits however it ends.
-    pub synced: bool,
-    /// The latest close came from a process that was dying of a signal.
-    pub killed: bool,
-    /// The latest write failed.
-    pub failed: bool,
-    /// The latest close came on a full disk, where a write that the kernel made may have failed.
-    pub starved: bool,
-    /// It begins with a blob that is among [`Drafts::unsettled`](super::Drafts::unsettled).
-    pub unsettled: bool,
-    /// Its bytes have been changed.
-    pub written: bool,
-    /// Its attributes have.
-    pub retouched: bool,
-    /// Its writers have finished, and it is parked.
-    pub closed: bool,
-    /// It has been synced since.
-    pub secured: bool,
-    /// Its commit may be in the log.
-    pub in_doubt: bool,
+pub(super) struct Removal {
+    pub link: Link,
+    pub by: Author,
+}
+
+/// What a draft's writers have changed, even if only back to what it was.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Changed {
+    pub bytes: bool,
+    pub attributes: bool,
+}
+
+impl Changed {
+    pub fn any(self) -> bool {
+        self.bytes || self.attributes
+    }
 }
 
 impl Draft {
-    pub(super) fn new(branch: Branch, file: Id, version: Id, began: Time, inner: Inner) -> Self {
+    pub(super) fn new(
+        branch: Branch,
+        file: FileId,
+        version: VersionId,
+        began: Time,
+        mut inner: Inner,
+    ) -> Self {
+        let is_live = inner.live_base.is_some();
+        inner.life.is_shown |= is_live;
         Self {
             branch,
             file,
             version,
             shown_as: inner.record.version(file),
             began,
+            is_live,
             inner: Mutex::new(inner),
             uploading: Mutex::new(()),
         }
     }
 
-    pub(super) fn lock(&self) -> MutexGuard<'_, Inner> {
+    pub(super) fn lock(&self) -> Guard<'_, Inner> {
         self.inner.lock()
     }
 
     /// Locks it, and catches up with what the kernel has written.
-    pub(super) fn current(&self) -> Result<MutexGuard<'_, Inner>> {
+    pub(super) fn current(&self) -> Result<Guard<'_, Inner>> {
         let mut inner = self.lock();
         inner.catch_up()?;
         Ok(inner)
     }
 
+    fn node_of(&self, version: VersionId) -> Node {
+        let of_version =
+            Target::Live { branch: self.branch, id: self.file, version, created: Ts::ZERO };
+        if self.is_live { Node::lasting(self.file) } else { Node(of_version) }
+    }
+
     pub fn node(&self) -> Node {
-        Node(Target::Live {
-            branch: self.branch,
-            id: self.file,
-            version: self.version,
-            created: Ts::ZERO,
-        })
+        self.node_of(self.version)
     }
 
     pub fn shown_number(&self) -> u64 {
-        Node(Target::Live {
-            branch: self.branch,
-            id: self.file,
-            version: self.shown_as,
-            created: Ts::ZERO,
-        })
-        .number()
+        self.node_of(self.shown_as).number()
     }
 
     pub fn is_written_by(&self, caller: &Caller) -> bool {
-        self.lock().writers.contains(&caller.process)
+        self.lock().writers.iter().any(|writer| writer.process == caller.process)
     }
 
     /// The record that it would commit as now, but for the link count.
@@ -158,127 +173,177 @@ impl Draft {
         self.lock().xattrs.clone()
     }
 
-    pub fn change_xattrs(&self, now: Time, change: impl FnOnce(&mut Xattrs)) {
+    pub(super) fn change_xattrs(&self, now: Time, change: impl FnOnce(&mut Xattrs)) {
         let mut inner = self.lock();
         change(&mut inner.xattrs);
-        inner.marks.retouched = true;
+        inner.changed.attributes = true;
         inner.record.ctime = now;
     }
 
-    pub fn set_attr(&self, change: &AttrChange, now: Time) -> Result<()> {
+    pub(super) fn set_attr(&self, change: &AttrChange, now: Time) -> Result<()> {
         let mut inner = self.current()?;
         if change.mtime.is_some() {
             inner.watch_for_writes()?;
         }
         change.apply(&mut inner.record);
-        inner.marks.retouched = true;
+        inner.changed.attributes = true;
         inner.record.ctime = now;
         Ok(())
     }
 
     pub(super) fn saved(&self, inner: &Inner) -> SavedDraft {
         let frozen = Content { extents: inner.bytes.frozen.extents(), blocks: 0 };
+        // With its old name and no promise, recovery makes an unfinished file of it.
+        let kept = inner.removal.as_ref().filter(|removal| {
+            let may_be_appended_to = |it: &Writer| it.appends && it.process.pid != removal.by.pid;
+            let may_have_appends = inner.writers.iter().any(may_be_appended_to) && !self.is_live;
+            inner.is_taken_from_appender() || may_have_appends
+        });
+        let state = match inner.live_base {
+            Some(base) => DraftState::Live(base),
+            None if kept.is_none() && inner.life.is_waiting_to_commit() => DraftState::Closed,
+            None => DraftState::Open,
+        };
         SavedDraft {
             file: self.file,
             version: self.version,
             record: inner.record_with(self.version, frozen),
             xattrs: inner.xattrs.clone(),
-            tail: inner.bytes.tail.as_ref().map(|tail| (tail.blob.id, tail.start)),
+            tail: inner.bytes.tail.as_ref().map_or(SavedTail::None, Tail::saved),
             home: inner.home,
             rewrite: inner.rewrite,
-            names: inner.names.clone(),
-            synced: inner.marks.synced,
-            closed: inner.marks.closed,
+            names: kept.map_or_else(|| inner.names.clone(), |removal| vec![removal.link.clone()]),
+            synced: kept.is_none() && inner.life.is_synced(),
+            state,
             author: inner.author.clone(),
         }
+    }
+
+    /// Writes its bytes to the disk, with the names that lead to them.
+    pub fn write_back(&self, engine: &dyn Services) -> Result<()> {
+        let tail =
+            self.lock().bytes.tail.as_ref().map(|it| (Arc::clone(&it.blob), it.has_durable_name));
+        let Some((blob, has_durable_name)) = tail else { return Ok(()) };
+        let durability = &engine.env().durability;
+        let sync = || {
+            durability.sync_file(&blob.file)?;
+            if !has_durable_name {
+                let home = engine.lock().index().blob(blob.id)?.ok_or(Error::Stale)?.home;
+                durability.sync_homes([home].into())?;
+                self.lock()
+                    .bytes
+                    .tail
+                    .iter_mut()
+                    .for_each(|it| it.has_durable_name |= it.blob.id == blob.id);
+            }
+            Ok(())
+        };
+        sync().inspect_err(|_| engine.lock().note_failed_sync())
     }
 }
 
 impl Inner {
     /// A draft that is empty, new and nameless so far.
-    pub fn new(record: Record, home: Uuid, author: Author) -> Self {
+    pub(super) fn new(record: Record, home: Uuid, author: Author) -> Self {
         Self {
             record,
             xattrs: Xattrs::new(),
             bytes: Bytes::default(),
-            twin: None,
+            editing: Editing::Copied,
+            live_base: None,
+            same_bytes: None,
             home,
             rewrite: false,
             names: Vec::new(),
+            journal_of: None,
+            removal: None,
             writers: Vec::new(),
+            witnesses: Vec::new(),
             author,
-            marks: Marks::default(),
+            life: Life::default(),
+            changed: Changed::default(),
+            has_row: false,
             close_called: None,
             upload: None,
-            doom: None,
+            is_fitted: false,
             adopts: None,
         }
     }
 
-    pub fn record_with(&self, version: Id, content: Content) -> Record {
+    pub(super) fn record_with(&self, version: VersionId, content: Content) -> Record {
         Record { body: Body::File { version, content }, ..self.record.clone() }
     }
 
-    /// Whether it should not be published although its writer has closed it.
-    pub fn is_cut_short(&self) -> bool {
-        (self.marks.failed || self.marks.starved) && !self.marks.synced
+    pub(super) fn writer(&mut self, key: u64) -> Option<&mut Writer> {
+        self.writers.iter_mut().find(|writer| writer.key == key)
     }
 
-    /// Whether its writer has died, or failed, before anything was promised.
-    pub fn has_given_up(&self) -> bool {
-        (self.marks.killed && !self.marks.synced) || self.is_cut_short()
+    pub(super) fn note_writer(&mut self, key: u64) {
+        if let Some(writer) = self.writers.iter_mut().find(|writer| writer.key == key) {
+            self.life.note_writer(writer);
+            self.show_if_in_place();
+        }
+    }
+
+    pub(super) fn has_appending_writer(&self) -> bool {
+        self.writers.iter().any(|writer| writer.appends)
+    }
+
+    /// The draft under whose id a cluster knows this one.
+    pub fn known_as(&self, draft: &Draft) -> VersionId {
+        self.adopts.unwrap_or(draft.version)
+    }
+
+    /// Whether the kernel can still write to it: a mapping of a lent blob outlives its handle.
+    pub(super) fn is_mapped(&mut self) -> bool {
+        self.bytes.tail.as_mut().filter(|tail| tail.is_mappable()).is_some_and(|tail| {
+            tail.close_writer();
+            sys::has_writers(&tail.blob.file).unwrap_or(false)
+        })
     }
 
     /// The object that has as much of the tail as there is, if there is one.
-    pub fn uploaded(&self) -> Option<&Sealed> {
+    pub(super) fn uploaded(&self) -> Option<&Object> {
         let (tail, upload) = self.bytes.tail.as_ref().zip(self.upload.as_ref())?;
         let fits = (upload.blob, upload.object.sum.len) == (tail.blob.id, tail.len);
-        (fits && upload.promise.holds()).then_some(&upload.object)
+        (fits && upload.pending.holds()).then_some(&upload.object)
     }
 
-    /// Where the new bytes of its commit are in the object store.
-    pub fn stored(&self, home: Uuid, growth: &Growth) -> Result<Stored> {
-        let deleted =
-            || Error::Cluster("an upload was deleted while this host had no session".to_owned());
-        let object = self.uploaded().ok_or_else(deleted)?.clone();
-        Ok(Stored { id: growth.blob, home, blocks: growth.blocks, object })
-    }
-
-    /// Passes on how a write went. A writer that goes on after a failure has dealt with it.
-    pub fn note_write<T>(&mut self, result: Result<T>) -> Result<T> {
-        self.marks.failed =
-            result.as_ref().is_err_and(|it| it.is_for_space() || it.errno() == libc::EIO);
-        result
-    }
-
-    pub fn modified(&mut self, now: Time) {
+    pub(super) fn modified(&mut self, now: Time) {
         (self.record.mtime, self.record.ctime) = (now, now);
-        (self.twin, self.marks.written) = (None, true);
-        self.xattrs.remove(crate::merge::LINEAGE);
+        self.note_new_bytes();
+        self.xattrs.remove(LINEAGE);
+    }
+
+    fn note_new_bytes(&mut self) {
+        (self.same_bytes, self.changed.bytes) = (None, true);
+        self.life.note_change();
     }
 
     fn catch_up(&mut self) -> Result<()> {
         let Some(tail) = &mut self.bytes.tail else { return Ok(()) };
-        let Some(seen) = tail.exposed else { return Ok(()) };
+        let Some(lent) = &mut tail.lent else { return Ok(()) };
         let metadata = tail.blob.file.metadata()?;
         let mtime = Time::from_parts(metadata.mtime(), metadata.mtime_nsec());
-        if (mtime, metadata.len()) != (seen, tail.len) {
-            (tail.exposed, tail.len) = (Some(mtime), metadata.len());
+        if (mtime, metadata.len()) != (lent.seen, tail.len) {
             // The kernel's clock is coarser than ours, and must not take the time backwards.
-            let set_by_hand = seen == Time::EPOCH;
+            let set_by_hand = lent.seen == Time::EPOCH;
+            (lent.seen, lent.last_write) = (mtime, mtime.max(lent.last_write));
+            let old_len = std::mem::replace(&mut tail.len, metadata.len());
+            self.life.note_write(old_len, tail.len.saturating_sub(old_len), None);
             self.record.mtime = if set_by_hand { mtime } else { mtime.max(self.record.mtime) };
             self.record.ctime = mtime.max(self.record.ctime);
-            (self.twin, self.marks.written) = (None, true);
+            self.note_new_bytes();
         }
         Ok(())
     }
 
     /// Makes sure that the next write by the kernel is noticed, even within the same clock tick,
     /// by giving the blob a modification time that no write can.
-    pub fn watch_for_writes(&mut self) -> Result<()> {
-        if let Some(tail) = self.bytes.tail.as_mut().filter(|tail| tail.exposed.is_some()) {
-            tail.blob.file.set_times(FileTimes::new().set_modified(UNIX_EPOCH))?;
-            tail.exposed = Some(Time::EPOCH);
+    pub(super) fn watch_for_writes(&mut self) -> Result<()> {
+        if let Some(Tail { blob, lent: Some(lent), .. }) = &mut self.bytes.tail {
+            blob.file.set_times(FileTimes::new().set_modified(UNIX_EPOCH))?;
+            lent.seen = Time::EPOCH;
         }
         Ok(())
     }

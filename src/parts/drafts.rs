@@ -1,29 +1,40 @@
 //! All open drafts, by file and by the names that they have not committed yet.
 
 use std::collections::{HashMap, HashSet};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use super::Parts;
 use super::draft::{Draft, Inner};
-use crate::catalog::State;
+use super::frozen::Frozen;
+use super::slot::Slot;
 use crate::error::Result;
-use crate::model::{Change, Id, Link, Time, Ts};
-use crate::tree::{Entry, Slot, path_of, path_to};
-use crate::txn::Branch;
+use crate::format::{Change, Continuation, Link, Time, Ts, Xattrs};
+use crate::ids::{BlobId, FileId};
+use crate::node::{AttrChange, Branch, Entry, Node, Target};
+use crate::view::{path_of, path_to};
 
 #[derive(Default)]
 pub(crate) struct Drafts {
-    by_file: HashMap<(Branch, Id), Arc<Draft>>,
-    by_directory: HashMap<(Branch, Id), Names>,
+    by_file: HashMap<(Branch, FileId), Arc<Draft>>,
+    by_directory: HashMap<(Branch, FileId), Names>,
     /// Closed by all of their writers, but still mapped for writing.
-    pub(super) lingering: Vec<Arc<Draft>>,
+    pub(super) mapped: Vec<Arc<Draft>>,
+    /// Those of live files whose commits have failed. They stand for their files until one succeeds.
+    pub(super) failed: Vec<Arc<Draft>>,
     /// Drafts that could be neither committed nor set aside. They stay here, with their blobs
     /// open, for the next start to recover.
     pub(super) stranded: Vec<Arc<Draft>>,
     /// The blobs of synced drafts whose commits, given here, are not on disk yet. After a power cut
     /// such a draft would commit as its blob stands, so nobody else may append to that.
-    pub unsettled: HashMap<Id, Ts>,
-    /// In a cluster: the files with drafts that this host, and no other, has removed.
-    pub unlinked: HashSet<Id>,
+    pub(super) unsettled: HashMap<BlobId, Ts>,
+    /// The files with drafts that this host, and no other, has removed.
+    pub(super) unlinked: HashSet<FileId>,
+
+    pub(super) overgrown: HashMap<BlobId, Continuation>,
+    /// Any blob with a lower id was made by an earlier daemon.
+    pub(super) first_own_id: Option<BlobId>,
 }
 
 struct Names {
@@ -32,24 +43,30 @@ struct Names {
 }
 
 impl Drafts {
-    pub fn of(&self, branch: Branch, file: Id) -> Option<&Arc<Draft>> {
+    pub fn of(&self, branch: Branch, file: FileId) -> Option<&Arc<Draft>> {
         self.by_file.get(&(branch, file))
+    }
+
+    /// The draft that a node is.
+    pub fn at(&self, node: Node) -> Option<&Arc<Draft>> {
+        let Target::Live { branch, id, .. } = node.0 else { return None };
+        self.of(branch, id).filter(|draft| draft.node().number() == node.number())
     }
 
     pub fn all(&self) -> impl ExactSizeIterator<Item = &Arc<Draft>> {
         self.by_file.values()
     }
 
-    pub fn named(&self, branch: Branch, directory: Id, name: &[u8]) -> Option<&Arc<Draft>> {
+    pub fn named(&self, branch: Branch, directory: FileId, name: &[u8]) -> Option<&Arc<Draft>> {
         self.by_directory.get(&(branch, directory))?.drafts.get(name)
     }
 
     /// When a draft last took a name in `directory`, if any has one there.
-    pub fn last_named_in(&self, branch: Branch, directory: Id) -> Option<Time> {
+    pub fn last_named_in(&self, branch: Branch, directory: FileId) -> Option<Time> {
         self.by_directory.get(&(branch, directory)).map(|names| names.last)
     }
 
-    pub fn names_in(&self, branch: Branch, directory: Id) -> impl Iterator<Item = &Vec<u8>> {
+    pub fn names_in(&self, branch: Branch, directory: FileId) -> impl Iterator<Item = &Vec<u8>> {
         self.by_directory
             .get(&(branch, directory))
             .into_iter()
@@ -65,7 +82,7 @@ impl Drafts {
     }
 
     /// The files with live drafts that `changes` remove.
-    pub fn ended_by(&self, changes: &[Change]) -> Vec<Id> {
+    pub fn ended_by(&self, changes: &[Change]) -> Vec<FileId> {
         let ended = changes.iter().filter_map(|change| match change {
             Change::Record { id, now: None, .. } => Some(*id),
             _ => None,
@@ -74,20 +91,21 @@ impl Drafts {
     }
 
     /// The blobs that drafts begin with, and have not fetched.
-    pub fn unfetched(&self) -> Vec<Id> {
-        self.all().flat_map(|draft| draft.lock().bytes.frozen.stand_ins()).collect()
+    pub fn unfetched(&self) -> Vec<BlobId> {
+        self.all().flat_map(|draft| draft.lock().bytes.frozen.placeholders()).collect()
     }
 
     pub fn stranded_count(&self) -> usize {
         self.stranded.len()
     }
 
-    pub fn any_lingering(&self) -> bool {
-        !self.lingering.is_empty()
+    pub fn any_mapped(&self) -> bool {
+        !self.mapped.is_empty()
     }
 
     pub(super) fn insert(&mut self, draft: &Arc<Draft>) {
-        self.by_file.insert((draft.branch, draft.file), Arc::clone(draft));
+        let old = self.by_file.insert((draft.branch, draft.file), Arc::clone(draft));
+        debug_assert!(old.is_none(), "a file has at most one draft");
     }
 
     pub(super) fn remove(&mut self, draft: &Draft, inner: &Inner) {
@@ -95,7 +113,7 @@ impl Drafts {
         inner.names.iter().for_each(|link| self.forget_name(draft.branch, link));
     }
 
-    fn forget_name(&mut self, branch: Branch, link: &Link) {
+    pub(super) fn forget_name(&mut self, branch: Branch, link: &Link) {
         if let Some(names) = self.by_directory.get_mut(&(branch, link.parent)) {
             names.drafts.remove(&link.name);
             if names.drafts.is_empty() {
@@ -103,9 +121,28 @@ impl Drafts {
             }
         }
     }
+
+    /// The blobs that appends continued, and whose unfinished files have since been removed.
+    pub fn overgrown(&self) -> &HashMap<BlobId, Continuation> {
+        &self.overgrown
+    }
 }
 
-impl State {
+impl Parts {
+    /// The most of a blob that a draft, or a version that is open, has.
+    pub fn longest_open_use(&self, blob: BlobId) -> u64 {
+        let drafts = self.drafts.all().chain(&self.drafts.stranded);
+        let of_drafts = drafts.flat_map(|draft| {
+            let inner = draft.lock();
+            [
+                inner.bytes.view().extents(),
+                inner.same_bytes.as_ref().map_or(Vec::new(), Frozen::extents),
+            ]
+        });
+        let extents = of_drafts.flatten().chain(self.handles.extents().copied());
+        extents.filter(|it| it.blob == blob).map(|it| it.len).max().unwrap_or(0)
+    }
+
     /// Undoes [`Drafts::remove`], or takes in a draft that the last daemon left.
     pub(super) fn register(&mut self, draft: &Arc<Draft>, inner: &mut Inner) {
         self.drafts.insert(draft);
@@ -116,20 +153,35 @@ impl State {
     }
 
     pub fn draft_entry(&self, draft: &Draft) -> Result<Entry> {
-        let mut entry = Entry::new(draft.node(), &draft.record()?).uncached();
+        let mut record = draft.record()?;
         let (rewrite, names) = {
             let inner = draft.lock();
             (inner.rewrite, u32::try_from(inner.names.len()).unwrap_or(u32::MAX))
         };
         let committed = if rewrite { self.tree(draft.branch).record(draft.file)? } else { None };
+        let mut entry = if draft.is_live {
+            // A rename or a link changes only the committed record.
+            record.ctime =
+                committed.as_ref().map_or(record.ctime, |it| it.value.ctime.max(record.ctime));
+            self.lasting_entry(draft.file, &record)
+        } else {
+            Entry::new(draft.node(), &record).uncached()
+        };
         entry.attr.nlink = committed.map_or(0, |row| row.value.nlink).saturating_add(names);
         entry.attr.ino = draft.shown_number();
+        // The kernel may have stores through a mapping, and `tar -S` takes no blocks to mean all zeros.
+        entry.attr.blocks = entry.attr.blocks.max(entry.attr.size.min(1));
         Ok(Entry { is_draft: true, ..entry })
     }
 
     /// Where a draft will appear, if anywhere.
-    pub fn draft_path(&self, branch: Branch, file: Id, names: &[Link]) -> Result<Option<Vec<u8>>> {
-        let Some(prefix) = self.transactions.path_of(branch) else { return Ok(None) };
+    pub fn draft_path(
+        &self,
+        branch: Branch,
+        file: FileId,
+        names: &[Link],
+    ) -> Result<Option<Vec<u8>>> {
+        let Some(prefix) = self.transactions().path_of(branch) else { return Ok(None) };
         let path = match names.first() {
             Some(link) => path_to(self.tree(branch), link)?,
             None => path_of(self.tree(branch), file)?,
@@ -144,7 +196,7 @@ impl State {
         link: Link,
         now: Time,
     ) {
-        self.env.touched.clear();
+        self.env().touched.clear();
         let names = self
             .drafts
             .by_directory
@@ -162,7 +214,7 @@ impl State {
         self.save_or_warn(draft);
     }
 
-    pub(super) fn unname_draft(&mut self, draft: &Draft, link: &Link) {
+    pub fn unname_draft(&mut self, draft: &Draft, link: &Link) {
         self.drafts.forget_name(draft.branch, link);
         draft.lock().names.retain(|name| name != link);
         self.save_or_warn(draft);
@@ -192,25 +244,61 @@ impl State {
         if !draft.branch.is_live() {
             return Ok(());
         }
-        let head = self.head.ts;
+        let head = self.head().ts;
         self.write(|index| index.save_draft(&draft.saved(inner), head))?;
-        inner.marks.saved = true;
+        inner.has_row = true;
         Ok(())
     }
 
     /// For changes that have already been made: the worst that a failure does is that recovery
     /// finds the draft as it was just before.
-    fn save_or_warn(&mut self, draft: &Draft) {
+    pub(super) fn save_or_warn(&mut self, draft: &Draft) {
         if let Err(error) = self.save(draft, &mut draft.lock()) {
             tracing::warn!(%error, "a draft's new state could not be saved");
         }
     }
 
     /// Attributes matter to recovery only if it will commit the draft.
-    pub fn save_if_synced(&mut self, draft: &Draft) {
-        let synced = draft.lock().marks.synced;
-        if synced {
+    fn save_attributes(&mut self, draft: &Draft) {
+        let will_commit = draft.is_live || draft.lock().life.is_synced();
+        if will_commit {
             self.save_or_warn(draft);
         }
+    }
+
+    /// The drafts whose commits would change what a name leads to. Without a name, those that would
+    /// change what the directory lists.
+    pub fn drafts_at(&self, directory: Node, name: Option<&OsStr>) -> Vec<Node> {
+        let Target::Live { branch, id, .. } = directory.0 else { return Vec::new() };
+
+        let Some(name) = name.map(OsStr::as_bytes) else {
+            let named = self.drafts.by_directory.get(&(branch, id));
+            return named
+                .into_iter()
+                .flat_map(|it| it.drafts.values())
+                .map(|it| it.node())
+                .collect();
+        };
+        let file = self.tree(branch).entry(id, name).unwrap_or_default();
+        let own = file.and_then(|file| self.drafts.of(branch, file));
+        own.into_iter().chain(self.drafts.named(branch, id, name)).map(|it| it.node()).collect()
+    }
+
+    pub fn set_draft_attr(&mut self, draft: &Draft, change: &AttrChange) -> Result<()> {
+        draft.set_attr(change, self.now()).map(|()| self.save_attributes(draft))
+    }
+
+    pub fn change_draft_xattrs(&mut self, draft: &Draft, change: impl FnOnce(&mut Xattrs)) {
+        draft.change_xattrs(self.now(), change);
+        self.save_attributes(draft);
+    }
+
+    pub fn forget_overgrown(&mut self, blob: BlobId) {
+        self.drafts.overgrown.remove(&blob);
+    }
+
+    /// Follows a sync, after which the commits up to `ts` are on disk.
+    pub fn forget_settled(&mut self, ts: Ts) {
+        self.drafts.unsettled.retain(|_, ended| *ended > ts);
     }
 }

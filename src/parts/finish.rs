@@ -1,135 +1,192 @@
-//! How a draft ends: as a commit, as an unfinished file, or as nothing.
-
-use std::collections::HashMap;
+//! Ends a draft: gathers the evidence, and carries out the outcome that it calls for.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Parts;
 use super::bytes::{Bytes, Tail};
 use super::draft::{Draft, Inner};
-use crate::catalog::{Edit, Named, Process, State};
+use super::life::{Stage, Step};
+use super::rule::{Cause, Evidence, News, Outcome, Place};
 use crate::error::{Error, Result};
-use crate::model::{Action, Content, Record, Row, Subject};
-use crate::sys;
-use crate::tree::Node;
+use crate::format::{Content, Record, Row};
+use crate::index::{BlobRow, Growth};
+use crate::node::{Caller, Node};
 
-/// A draft that ends this soon after a writer's `close` ends because of it.
-const PROMPT: Duration = Duration::from_millis(100);
 /// How often a draft that is only mapped is looked at when no request comes.
-pub(crate) const LINGER_CHECK: Duration = Duration::from_millis(250);
+pub(crate) const MAPPING_CHECK: Duration = Duration::from_millis(250);
 
-/// Whether the kernel can still write to the draft: under passthrough, a mapping outlives the
-/// close of its file.
-fn is_still_written(inner: &mut Inner) -> bool {
-    inner.bytes.tail.as_mut().filter(|tail| tail.exposed.is_some()).is_some_and(|tail| {
-        tail.close_writer();
-        sys::has_writers(&tail.blob.file).unwrap_or(false)
-    })
+const COMMIT_RETRY: Duration = Duration::from_secs(2);
+
+/// What a draft would be as a version.
+pub(super) struct Candidate<'a> {
+    pub record: Record,
+    /// The version that it would follow.
+    pub current: Option<Row<Record>>,
+    /// Its own bytes, unless it uses none of them.
+    pub tail: Option<&'a Tail>,
+    pub evidence: Evidence,
 }
 
-impl State {
-    /// One writer closes. `killed` is `None` if its close says nothing about that.
-    pub(super) fn leave(
-        &mut self,
-        draft: Arc<Draft>,
-        process: Process,
-        killed: Option<bool>,
-    ) -> Result<()> {
+/// What has become of a draft.
+pub(super) enum Ending {
+    Committed,
+    /// It is in `.unfinished`, or left out of its transaction. The error is for its closer.
+    SetAside(Option<Error>),
+    Forgotten,
+}
+
+impl Parts {
+    /// One writer's handle goes.
+    pub(super) fn leave(&mut self, draft: Arc<Draft>, key: u64, by: &Caller) -> Result<()> {
         let mut inner = draft.lock();
-        inner.marks.killed = killed.unwrap_or(inner.marks.killed);
         if inner.writers.len() > 1 {
-            let at = inner.writers.iter().position(|writer| *writer == process);
-            inner.writers.swap_remove(at.unwrap_or(0));
+            let has_written = inner.writer(key).is_some_and(|writer| writer.has_written);
+            inner.writers.retain(|writer| writer.key != key);
+            inner.show_if_left_to_a_locker();
+            drop(inner);
+            if self.commits_at_once(&draft)
+                && has_written
+                && let Err(error) = self.capture(by.author(), &draft)
+            {
+                tracing::warn!(%error, "a close made no commit; the file's next one will have its bytes");
+            }
             return Ok(());
         }
-        let lingers = is_still_written(&mut inner);
-        drop(inner);
-        if !lingers {
+        if !inner.is_mapped() {
+            // What a process had mapped was something else.
+            inner.witnesses.clear();
+            drop(inner);
             return self.end_draft(&draft);
         }
-        self.drafts.lingering.push(draft);
+        inner.life.take(Step::OutliveHandles);
+        drop(inner);
+        self.drafts.mapped.push(draft);
         // Mostly the kernel is only a moment late in letting go. Any thread that locks will notice.
-        self.env.checksum.set(self.now().plus(Duration::from_millis(1)));
-        self.env.reclaim.set(self.now().plus(LINGER_CHECK));
+        self.env().checksum.set(self.now().plus(Duration::from_millis(1)));
+        self.env().reclaim.set(self.now().plus(MAPPING_CHECK));
         Ok(())
     }
 
     /// Runs before every operation, so that whatever follows a `munmap` sees its commit.
-    pub fn end_lingering_drafts(&mut self) {
-        if !self.drafts.any_lingering() {
+    pub fn end_unmapped_drafts(&mut self) {
+        if !self.drafts.any_mapped() {
             return;
         }
-        let lingering = &mut self.drafts.lingering;
-        let done: Vec<_> =
-            lingering.extract_if(.., |draft| !is_still_written(&mut draft.lock())).collect();
+        let mapped = &mut self.drafts.mapped;
+        let done: Vec<_> = mapped.extract_if(.., |draft| !draft.lock().is_mapped()).collect();
         for draft in done {
+            draft.lock().hear_witnesses();
             // A failure has been recorded with the draft's path.
             let _ = self.end_draft(&draft);
-            self.env.reclaim.ring();
+            self.env().reclaim.ring();
         }
+    }
+
+    /// Tries again to commit the live files whose commits have failed.
+    pub fn end_failed_drafts(&mut self) {
+        for draft in std::mem::take(&mut self.drafts.failed) {
+            let _ = self.end_draft(&draft);
+        }
+    }
+
+    /// Everyone has seen a live file's bytes, so its draft stays in place.
+    fn keep_failed(&mut self, draft: &Arc<Draft>, inner: &mut Inner, error: &Error) {
+        if inner.life.stage() == Stage::Open {
+            inner.life.take(Step::OutliveHandles);
+            let path = self.draft_path(draft.branch, draft.file, &inner.names).unwrap_or_default();
+            let reason = format!("{error}; the file keeps its bytes, and commits when it can");
+            self.refuse(inner.author.clone(), "close", path, error.errno(), reason);
+        }
+        self.drafts.failed.push(Arc::clone(draft));
+        self.env().reclaim.set(self.now().plus(COMMIT_RETRY));
     }
 
     pub(super) fn end_draft(&mut self, draft: &Arc<Draft>) -> Result<()> {
-        let waits = self.is_member()
-            && self.needs_courier(draft, &draft.current().unwrap_or_else(|_| draft.lock()));
-        if waits { self.park(draft) } else { self.end_draft_now(draft) }
+        if !self.closes.must_queue(self, draft) {
+            return self.end_draft_now(draft);
+        }
+        let mut inner = draft.lock();
+        inner.life.take(Step::Queue);
+        inner.bytes.tail.iter_mut().for_each(Tail::close_writer);
+        if let Err(error) = self.save(draft, &mut inner) {
+            tracing::warn!(%error, "a draft's close could not be saved");
+        }
+        self.closes.enqueue(draft);
+        Ok(())
     }
 
     /// After a [transient](Error::is_transient) error the draft is as it was.
-    pub(super) fn end_draft_now(&mut self, draft: &Arc<Draft>) -> Result<()> {
+    pub fn end_draft_now(&mut self, draft: &Arc<Draft>) -> Result<()> {
         let mut inner = draft.current().unwrap_or_else(|_| draft.lock());
+        debug_assert!(inner.writers.len() <= 1, "a draft ends with its last writer");
         self.drafts.remove(draft, &inner);
         for link in &inner.names {
             self.note_outdated(Node::directory(draft.branch, link.parent));
         }
-        let bytes = inner.twin.clone().unwrap_or_else(|| inner.bytes.view());
+        let bytes = inner.same_bytes.clone().unwrap_or_else(|| inner.bytes.view());
         let tail = inner.bytes.tail.as_ref().map(|tail| tail.blob.id);
         let tail_is_used = bytes.pieces.iter().any(|piece| Some(piece.blob.id) == tail);
         let result =
-            self.refit(draft, &mut inner).and_then(|()| bytes.content()).and_then(|content| {
-                if let Some(record) = self.handles.record_mut(draft.node().number()) {
-                    *record = inner.record_with(draft.version, content.clone());
-                }
-                self.conclude(
-                    draft,
-                    &inner,
-                    content,
-                    inner.bytes.tail.as_ref().filter(|_| tail_is_used),
-                )
-            });
-        if result.as_ref().is_err_and(Error::is_transient) {
+            self.closes.fit(self, draft, &mut inner).and_then(|()| bytes.content()).and_then(
+                |content| {
+                    if let Some(record) = self.handles.record_mut(draft.node().number()) {
+                        *record = inner.record_with(draft.version, content.clone());
+                    }
+                    let tail = inner.bytes.tail.as_ref().filter(|_| tail_is_used);
+                    self.conclude(draft, &inner, content, tail)
+                },
+            );
+        let is_kept = self.commits_at_once(draft);
+        if let Some(error) = result.as_ref().err().filter(|it| it.is_transient() || is_kept) {
             self.register(draft, &mut inner);
+            if is_kept {
+                self.keep_failed(draft, &mut inner, error);
+            }
             return result.map(drop);
         }
+        inner.life.take(Step::End);
         self.drafts.unlinked.remove(&draft.file);
-        (inner.twin, inner.upload) = (None, None);
+        (inner.same_bytes, inner.upload) = (None, None);
+        inner.witnesses.clear();
         // Readers of the draft go on with its last bytes.
-        let old = std::mem::replace(&mut inner.bytes, Bytes { frozen: bytes, tail: None });
-        match result {
-            Ok(outcome) => {
-                if !inner.rewrite && !matches!(outcome, Outcome::Committed) {
-                    self.note_outdated(draft.node());
-                }
-                if !matches!(outcome, Outcome::Committed) || (tail.is_some() && !tail_is_used) {
-                    self.env.reclaim.ring();
-                }
-                match outcome {
-                    Outcome::Committed | Outcome::SetAside(None) => Ok(()),
-                    Outcome::SetAside(Some(error)) => Err(error),
-                    Outcome::Nothing => old.tail.map_or(Ok(()), Tail::undo),
-                }
-            }
+        let old = std::mem::replace(&mut inner.bytes, Bytes::of(bytes));
+        let ending = match result {
+            Ok(ending) => ending,
             Err(error) => {
-                let path =
-                    self.draft_path(draft.branch, draft.file, &inner.names).unwrap_or_default();
-                self.transactions.note_failure(draft.branch, Some(&error), path.as_deref());
-                let reason = format!("{error}; the bytes are kept for the next mount to recover");
-                self.refuse(inner.author.clone(), "close", path, error.errno(), reason);
                 inner.bytes = old;
-                self.drafts.stranded.push(Arc::clone(draft));
-                Err(error)
+                self.strand(draft, &inner, &error);
+                return Err(error);
             }
+        };
+        let is_committed = matches!(ending, Ending::Committed);
+        if !inner.rewrite && !is_committed {
+            self.note_outdated(draft.node());
         }
+        if draft.is_live && matches!(ending, Ending::SetAside(_)) {
+            self.note_rewritten(draft.file);
+        }
+        if !is_committed || (tail.is_some() && !tail_is_used) {
+            self.env().reclaim.ring();
+        }
+        match ending {
+            Ending::Committed | Ending::SetAside(None) => Ok(()),
+            Ending::SetAside(Some(error)) => Err(error),
+            // The readers of a live file that has been removed go on with all of it.
+            Ending::Forgotten if draft.is_live && self.handles.has_several_on(draft.node()) => {
+                Ok(())
+            }
+            Ending::Forgotten => old.tail.map_or(Ok(()), Tail::undo),
+        }
+    }
+
+    /// Keeps a draft that could be neither committed nor set aside, for the next start to recover.
+    fn strand(&mut self, draft: &Arc<Draft>, inner: &Inner, error: &Error) {
+        let path = self.draft_path(draft.branch, draft.file, &inner.names).unwrap_or_default();
+        self.transactions_mut().note_left_out(draft.branch, path.as_deref(), &error.to_string());
+        let reason = format!("{error}; the bytes are kept for the next mount to recover");
+        self.refuse(inner.author.clone(), "close", path, error.errno(), reason);
+        self.drafts.stranded.push(Arc::clone(draft));
     }
 
     pub(super) fn conclude(
@@ -138,182 +195,99 @@ impl State {
         inner: &Inner,
         content: Content,
         tail: Option<&Tail>,
-    ) -> Result<Outcome> {
+    ) -> Result<Ending> {
         if self.require_present(draft.branch).is_err() {
-            return Ok(Outcome::Nothing);
+            return Ok(Ending::Forgotten);
         }
-        let current =
-            if inner.rewrite { self.tree(draft.branch).record(draft.file)? } else { None };
-        // Another host may have changed the file, which a draft that has not must leave so.
-        let is_shared = self.is_member() && draft.branch.is_live();
-        let (content, tail) = match current.as_ref().and_then(|row| row.value.content()) {
-            Some(theirs) if is_shared && !inner.marks.written => (theirs.clone(), None),
-            _ => (content, tail),
+        let candidate = self.candidate(draft, inner, content, tail)?;
+        let failure = match candidate.evidence.outcome() {
+            Outcome::Forget => return self.forget(draft, inner).map(|()| Ending::Forgotten),
+            Outcome::Publish => match self.publish_draft(draft, inner, &candidate) {
+                Ok(()) => return Ok(Ending::Committed),
+                Err(error) if self.commits_at_once(draft) => return Err(error),
+                Err(error) if must_be_tried_again(draft, inner, &error) => return Err(error),
+                Err(error) => Some(error),
+            },
+            Outcome::SetAside(Cause::WriterDied | Cause::DaemonDied | Cause::Removed) => None,
+            Outcome::SetAside(Cause::WriteFailed) => Some(Error::CutShort),
+            Outcome::SetAside(Cause::Displaced) => {
+                inner.life.displaced.clone().map(Error::Displaced)
+            }
         };
-        let new_bytes = current.as_ref().is_none_or(|row| row.value.extents() != content.extents);
-        let record = inner.record_with(draft.version, content);
-        let gave_up = inner.has_given_up() || inner.doom.is_some();
-        let standing = inner.adopts.unwrap_or(draft.version);
-        let is_news = match &current {
-            _ if gave_up && !new_bytes => false,
-            _ if !inner.names.is_empty() => true,
-            _ if is_shared && !inner.marks.written && !inner.marks.retouched => false,
-            Some(row) => {
-                new_bytes
-                    || !same_attrs(&row.value, &record)
-                    || self.tree(draft.branch).xattrs(draft.file)? != inner.xattrs
-            }
-            None => inner.doom.is_some(),
-        };
-        if !is_news {
-            self.withdraw_from_cluster(standing)?;
-            if inner.marks.saved {
-                let head = self.head.ts;
-                self.write(|index| {
-                    if inner.marks.synced {
-                        index.keep_draft(draft.version, head)?;
-                    }
-                    index.forget_draft(draft.version)
-                })?;
-            }
-            return Ok(Outcome::Nothing);
-        }
-        let blob =
-            tail.map(|tail| self.index.blob(tail.blob.id)?.ok_or(Error::Stale)).transpose()?;
-        let growth = tail.zip(blob.as_ref()).map(|(tail, row)| tail.growth(row.sum)).transpose()?;
-        let mut failure = (inner.is_cut_short() && !inner.marks.killed)
-            .then_some(Error::CutShort)
-            .or(inner.doom.clone().map(Error::Displaced));
-        if !gave_up {
-            let committed =
-                self.publication(draft, inner, &record, current, new_bytes).and_then(|mut edit| {
-                    if let Some(blob) = &blob {
-                        edit.add_blob(blob.id, blob.home);
-                    }
-                    edit.growth = growth;
-                    if is_shared {
-                        edit.ends_standing = Some(standing).filter(|it| self.is_announced(*it));
-                        edit.upload = blob
-                            .as_ref()
-                            .zip(growth)
-                            .map(|(blob, growth)| inner.stored(blob.home, &growth))
-                            .transpose()?;
-                    }
-                    self.commit(inner.author.clone(), edit)
-                });
-            failure = match committed {
-                Err(error) if error.is_transient() => return Err(error),
-                // What has been synced is promised. The next start commits it.
-                Err(error)
-                    if inner.marks.synced
-                        && draft.branch.is_live()
-                        && (error.is_for_space() || error.errno() == libc::EIO) =>
-                {
-                    return Err(error);
-                }
-                other => other.err(),
-            };
-            if failure.is_none() {
-                if let Some(tail) = tail.filter(|_| is_shared) {
-                    self.note_cached(&tail.blob);
-                } else if let Some(blob) =
-                    blob.filter(|_| inner.marks.synced && draft.branch.is_live())
-                {
-                    self.drafts.unsettled.insert(blob.id, self.head.ts);
-                }
-                if let ([process], true) =
-                    (inner.writers.as_slice(), !inner.rewrite && record.size() == 0)
-                {
-                    let now = self.now();
-                    self.globs.note_created_empty(
-                        draft.version,
-                        inner.names.first(),
-                        *process,
-                        now,
-                    );
-                }
-                return Ok(Outcome::Committed);
-            }
-        }
-        self.withdraw_from_cluster(standing)?;
-        self.set_aside(draft, inner, record, growth, failure.as_ref())?;
-        Ok(Outcome::SetAside(failure))
+        self.closes.withdraw(&mut self.branches, inner.known_as(draft))?;
+        self.set_aside(draft, inner, candidate, failure.as_ref())?;
+        Ok(Ending::SetAside(failure))
     }
 
-    fn publication(
-        &mut self,
+    pub(super) fn candidate<'a>(
+        &self,
         draft: &Draft,
         inner: &Inner,
-        record: &Record,
-        current: Option<Row<Record>>,
-        new_bytes: bool,
-    ) -> Result<Edit> {
-        let action = match (&current, new_bytes) {
-            (None, _) => Action::Create,
-            (Some(_), true) => Action::Write,
-            (Some(_), false) => Action::SetAttributes,
+        content: Content,
+        tail: Option<&'a Tail>,
+    ) -> Result<Candidate<'a>> {
+        let tree = self.tree(draft.branch);
+        let current = if inner.rewrite { tree.record(draft.file)? } else { None };
+        // Another host may have changed the file, which a draft that has not must leave so.
+
+        let (content, tail) = match current.as_ref().and_then(|row| row.value.content()) {
+            Some(theirs) if inner.is_fitted && !inner.changed.bytes => (theirs.clone(), None),
+            _ => (content, tail),
         };
-        let mut edit = self.edit(draft.branch, action, Subject::File(draft.file));
-        if let Some(called) = inner.close_called.filter(|called| edit.now.since(*called) < PROMPT) {
-            edit.now = called.max(inner.record.ctime).max(self.head.time).min(edit.now);
-        }
-        edit.ends_draft = Some((draft.version, inner.marks.synced));
-        let old_xattrs =
-            current.as_ref().map(|_| self.tree(draft.branch).xattrs(draft.file)).transpose()?;
-        if old_xattrs.unwrap_or_default() != inner.xattrs {
-            edit.set_xattrs(draft.file, inner.xattrs.clone());
-        }
-        // Names in one table are links to one file. Each other table gets a file of its own.
-        let mut files = HashMap::new();
-        if let Some(row) = current {
-            if !inner.names.is_empty() {
-                files.extend(
-                    self.tables_of(draft.branch, draft.file)?
-                        .into_iter()
-                        .map(|(table, _)| (table, draft.file)),
-                );
-            }
-            self.note_outdated(Node::live(draft.branch, draft.file, &row));
-            let kept = if new_bytes { record.body.clone() } else { row.value.body.clone() };
-            let new = Record { body: kept, nlink: row.value.nlink, ..record.clone() };
-            edit.update(draft.file, row, |old| {
-                *old = Record { ctime: old.ctime, serial: old.serial, ..new }
-            });
+        let record = inner.record_with(draft.version, content);
+        let news = match &current {
+            None => News::Bytes,
+            Some(row) if row.value.extents() != record.extents() => News::Bytes,
+            Some(_) if !inner.names.is_empty() => News::Metadata,
+            Some(_) if inner.is_fitted && !inner.changed.any() => News::Nothing,
+            Some(row) if !same_attrs(&row.value, &record) => News::Metadata,
+            Some(_) if tree.xattrs(draft.file)? != inner.xattrs => News::Metadata,
+            Some(_) => News::Nothing,
+        };
+        let place = if inner.life.displaced.is_some() {
+            Place::Displaced
+        } else if current.is_some() || !inner.names.is_empty() {
+            Place::Named
+        } else if inner.is_taken_from_appender() {
+            Place::TakenFromAppender
         } else {
-            edit.create(draft.file, Record { nlink: 0, ..record.clone() });
+            Place::Nameless
+        };
+        let evidence = Evidence { place, news, ..inner.life.evidence() };
+        Ok(Candidate { record, current, tail, evidence })
+    }
+
+    /// The row of a tail's blob, and the range of it that would begin to be used.
+    pub(super) fn growth_of(&self, tail: Option<&Tail>) -> Result<Option<(BlobRow, Growth)>> {
+        let Some(tail) = tail else { return Ok(None) };
+        let row = self.index().blob(tail.blob.id)?.ok_or(Error::Stale)?;
+        let growth = tail.growth(row.sum)?;
+        Ok(Some((row, growth)))
+    }
+
+    fn forget(&mut self, draft: &Draft, inner: &Inner) -> Result<()> {
+        self.closes.withdraw(&mut self.branches, inner.known_as(draft))?;
+        if !inner.has_row {
+            return Ok(());
         }
-        for link in &inner.names {
-            let table = self.locate(draft.branch, link.parent)?.table.ok_or(Error::OutsideTable)?.0;
-            let replaced = self
-                .tree(draft.branch)
-                .child(link.parent, &link.name)?
-                .map(|(id, row)| Named::of(id, &row.value));
-            if replaced.is_some_and(|named| named.is_directory) {
-                return Err(Error::IsADirectory);
+        let head = self.head().ts;
+        self.write(|index| {
+            if inner.life.is_synced() {
+                index.keep_draft(draft.version, head)?;
             }
-            let id = if let Some(id) =
-                files.get(&table).copied().or(files.is_empty().then_some(draft.file))
-            {
-                edit.bind(link, replaced, Some(Named::of(id, record)));
-                id
-            } else {
-                self.add_copy(&mut edit, link, replaced, record.clone(), inner.xattrs.clone())?
-            };
-            files.insert(table, id);
-        }
-        Ok(edit)
+            index.forget_draft(draft.version)
+        })
     }
 }
 
-pub(super) enum Outcome {
-    Committed,
-    /// It is in `.unfinished`: because of its writer, or because the commit failed.
-    SetAside(Option<Error>),
-    /// It changed nothing, or has no name.
-    Nothing,
+/// Whether a commit that has failed is left for later: for a cluster that is out of reach, or for
+/// the next start, since what has been synced is promised.
+fn must_be_tried_again(draft: &Draft, inner: &Inner, error: &Error) -> bool {
+    let is_promised = inner.life.is_synced() && draft.branch.is_live();
+    error.is_transient() || (is_promised && (error.is_for_space() || error.errno() == libc::EIO))
 }
 
-fn same_attrs(one: &Record, other: &Record) -> bool {
+pub(super) fn same_attrs(one: &Record, other: &Record) -> bool {
     let attrs =
         |record: &Record| (record.permissions, record.uid, record.gid, record.atime, record.mtime);
     attrs(one) == attrs(other)

@@ -4,32 +4,30 @@
 //! a draft is about to take, and a name from an earlier listing must not lead to one.
 
 use std::collections::{HashMap, VecDeque};
-use std::time::Duration;
 
-use super::Draft;
-use crate::catalog::{Caller, Process, State};
+use super::Parts;
+use super::draft::Draft;
 use crate::error::{Error, Result};
+use crate::format::{Link, Time, Ts};
+use crate::heuristics::{JUST_NOW, REOPENED_WITHIN, is_hidden_file};
+use crate::ids::{FileId, VersionId};
 use crate::index::At;
-use crate::model::{Id, Link, Time, Ts};
+use crate::node::{Caller, Process};
 
-/// For this long, a process has "just" created an empty file, or listed a directory.
-const JUST_NOW: Duration = Duration::from_secs(60);
-/// A process that means to reopen an empty file has done so by then.
-const REOPENED_WITHIN: Duration = Duration::from_millis(100);
 const MAX_CREATED: usize = 1024;
 const MAX_LISTED: usize = 4096;
 
 #[derive(Default)]
-pub(crate) struct Globs {
+pub(super) struct Globs {
     created: VecDeque<Created>,
     /// Each process's last listing of a directory. When the first map is full it becomes the second.
-    listed: [HashMap<(Process, Id), (Ts, Time)>; 2],
+    listed: [HashMap<(Process, FileId), (Ts, Time)>; 2],
 }
 
 struct Created {
-    version: Id,
+    version: VersionId,
     /// Its directory, while it is listed there under a name that readers do not pass over.
-    directory: Option<Id>,
+    directory: Option<FileId>,
     by: Process,
     time: Time,
 }
@@ -37,7 +35,7 @@ struct Created {
 impl Globs {
     pub(super) fn note_created_empty(
         &mut self,
-        version: Id,
+        version: VersionId,
         name: Option<&Link>,
         by: Process,
         time: Time,
@@ -45,12 +43,12 @@ impl Globs {
         if self.created.len() == MAX_CREATED {
             self.created.pop_front();
         }
-        let name = name.filter(|link| !crate::merge::is_hidden_file(&link.name));
+        let name = name.filter(|link| !is_hidden_file(&link.name));
         self.created.push_back(Created { version, directory: name.map(|it| it.parent), by, time });
     }
 
     /// Whether this process has just created that version, empty.
-    pub(super) fn note_reopening(&mut self, version: Id, by: Process, now: Time) -> bool {
+    pub(super) fn note_reopening(&mut self, version: VersionId, by: Process, now: Time) -> bool {
         let mut recent =
             self.created.iter_mut().rev().take_while(|it| now < it.time.plus(JUST_NOW));
         recent
@@ -59,8 +57,7 @@ impl Globs {
             .is_some()
     }
 
-    /// Returns the other processes that may be about to reopen an empty file in the directory.
-    pub fn note_listing(&mut self, by: Process, directory: Id, ts: Ts, now: Time) -> Vec<u32> {
+    fn note_listing(&mut self, by: Process, directory: FileId, ts: Ts, now: Time) -> Vec<u32> {
         if self.listed[0].len() >= MAX_LISTED {
             self.listed.swap(0, 1);
             self.listed[0].clear();
@@ -74,19 +71,25 @@ impl Globs {
     }
 }
 
-impl State {
+impl Parts {
     /// Refuses a reader a new draft, if the reader has its name from a listing of an earlier file.
-    pub(super) fn require_meant(&self, reader: &Caller, draft: &Draft) -> Result<()> {
+    pub fn require_meant(&self, reader: &Caller, draft: &Draft) -> Result<()> {
         for link in draft.names().iter().filter(|_| draft.branch.is_live()) {
             let key = (reader.process, link.parent);
             if let Some(&(ts, time)) = self.globs.listed.iter().find_map(|it| it.get(&key))
                 && self.now() < time.plus(JUST_NOW)
-                && !draft.is_written_by(reader)
-                && self.index.tree(At::Commit(ts)).entry(link.parent, &link.name)?.is_some()
+                && !draft.is_read_by(reader)
+                && self.index().tree(At::Commit(ts)).entry(link.parent, &link.name)?.is_some()
             {
                 return Err(Error::Replaced);
             }
         }
         Ok(())
+    }
+
+    /// Notes that a process lists a live directory. Returns the other processes that may be about to
+    /// reopen an empty file in it.
+    pub fn note_listing(&mut self, by: Process, directory: FileId) -> Vec<u32> {
+        self.globs.note_listing(by, directory, self.branches.head().ts, self.branches.now())
     }
 }

@@ -4,38 +4,45 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
+use super::bytes::Lent;
 use super::draft::Draft;
 use super::frozen::Frozen;
+use super::life::{Holder, Stage};
+use super::live::Follower;
+use super::now::Now;
 use super::open::Access;
+use super::rule::{Parting, Promise};
+use super::seam::Services;
 use super::version::OpenVersion;
-use crate::catalog::{Caller, Shared};
 use crate::error::{Error, Result};
-use crate::model::Time;
+use crate::format::Time;
+use crate::node::{Caller, Node};
+use crate::parts::parting::HandleEvents;
 use crate::store::Exposure;
-use crate::tree::Node;
 
 /// An open regular file. It keeps its version and its table from being reclaimed.
 ///
 /// A writer calls [`close`](Self::close) when it has finished. Dropping a writing handle instead
-/// counts as dying: if it was the last one, the draft goes to `.unfinished`.
+/// counts as dying: if anything was written through it, the draft goes to `.unfinished`. In a
+/// [live](crate::WriteMode::Live) table it commits either way, and a reader sees each write.
 pub struct Handle {
-    pub(super) shared: Arc<Shared>,
+    pub(super) engine: Arc<dyn Services>,
     pub(super) source: Source,
-    /// `None` once it is closed.
-    key: Option<u64>,
+    pub(super) key: u64,
+    is_open: bool,
     node: Node,
-    caller: Caller,
+    pub(super) caller: Caller,
     access: Access,
 }
 
 pub(super) enum Source {
-    Version(OpenVersion),
+    Version(Arc<OpenVersion>),
     Draft(Arc<Draft>),
+    Live(Follower),
 }
 
 /// A plain file whose bytes are exactly those of a handle's node, for the kernel to use directly.
 /// Keep it for as long as the kernel does.
-#[doc(hidden)]
 pub struct Backing(Exposure);
 
 impl AsFd for Backing {
@@ -46,35 +53,19 @@ impl AsFd for Backing {
 
 impl Handle {
     pub(super) fn new(
-        shared: &Arc<Shared>,
+        engine: Arc<dyn Services>,
         key: u64,
         node: Node,
         source: Source,
         caller: &Caller,
         access: Access,
     ) -> Self {
-        Self {
-            shared: Arc::clone(shared),
-            source,
-            key: Some(key),
-            node,
-            caller: caller.clone(),
-            access,
-        }
+        Self { engine, source, key, is_open: true, node, caller: caller.clone(), access }
     }
 
     /// The version or draft that is open.
     pub fn node(&self) -> Node {
         self.node
-    }
-
-    /// The size of the version that is open, or `None` for a draft, whose size can change.
-    #[doc(hidden)]
-    pub fn fixed_size(&self) -> Option<u64> {
-        match &self.source {
-            Source::Version(version) => Some(version.size()),
-            Source::Draft(_) => None,
-        }
     }
 
     pub(super) fn draft(&self) -> Result<&Arc<Draft>> {
@@ -84,43 +75,16 @@ impl Handle {
         }
     }
 
-    pub(super) fn with_bytes<T>(&self, work: impl FnOnce(&Frozen) -> Result<T>) -> Result<T> {
+    fn now(&self) -> Result<Now> {
         match &self.source {
-            Source::Version(version) => work(version.bytes(&self.shared)?),
-            Source::Draft(draft) => {
-                self.fetch()?;
-                let inner = draft.current()?;
-                work(&inner.bytes.view())
-            }
+            Source::Version(version) => Ok(Now::Version(Arc::clone(version))),
+            Source::Draft(draft) => Ok(Now::Draft(Arc::clone(draft))),
+            Source::Live(follower) => follower.source(&*self.engine),
         }
     }
 
-    /// Whether its bytes are on this host, as they always are outside a cluster.
-    #[doc(hidden)]
-    pub fn is_cached(&self) -> bool {
-        self.shared.env.cluster.is_none()
-            || match &self.source {
-                Source::Version(version) => version.is_cached(&self.shared),
-                Source::Draft(draft) => draft.lock().bytes.frozen.stand_ins().is_empty(),
-            }
-    }
-
-    /// Brings its bytes to this host, where they stay while it is open. A read does so by itself.
-    #[doc(hidden)]
-    pub fn fetch(&self) -> Result<()> {
-        let draft = match &self.source {
-            _ if self.shared.env.cluster.is_none() => return Ok(()),
-            Source::Version(version) => return version.bytes(&self.shared).map(drop),
-            Source::Draft(draft) => draft,
-        };
-        let lacking = draft.lock().bytes.frozen.stand_ins();
-        for id in lacking {
-            let blob = self.shared.persist(|| self.shared.lock().open_blob(id))?;
-            for piece in draft.lock().bytes.frozen.pieces.iter_mut().filter(|it| it.blob.id == id) {
-                piece.blob = Arc::clone(&blob);
-            }
-        }
-        Ok(())
+    pub(super) fn with_bytes<T>(&self, work: impl FnOnce(&Frozen) -> Result<T>) -> Result<T> {
+        self.now()?.with_bytes(&*self.engine, work)
     }
 
     /// Fills `buffer`, or as much of it as the file has, and returns how much that was.
@@ -128,78 +92,48 @@ impl Handle {
         self.with_bytes(|bytes| bytes.read_at(buffer, offset))
     }
 
-    /// Like [`read_at`](Self::read_at), but gives up rather than wait for the disk.
-    #[doc(hidden)]
-    pub fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> Option<usize> {
-        self.with_bytes(|bytes| Ok(bytes.read_cached(buffer, offset))).ok()?
-    }
-
     /// `SEEK_DATA`, or `SEEK_HOLE` if `data` is false.
     pub fn seek(&self, offset: u64, data: bool) -> Result<u64> {
         self.with_bytes(|bytes| bytes.seek(offset, data))
     }
 
-    /// A file that can be read, and for a draft written, in place of this handle. There is none
-    /// for bytes that are only part of a stored file, or are spread over several.
-    #[doc(hidden)]
-    pub fn backing(&self) -> Option<Backing> {
-        let draft = match &self.source {
-            Source::Version(version) => {
-                let bytes = version.bytes(&self.shared).ok()?;
-                let [piece] = bytes.pieces.as_slice() else { return None };
-                return piece.blob.expose(Some(piece.len)).map(Backing);
-            }
-            Source::Draft(draft) => draft,
-        };
-        let mut inner = draft.lock();
-        let is_all_tail = inner.bytes.frozen.pieces.is_empty();
-        let tail = inner.bytes.tail.as_mut().filter(|_| is_all_tail)?;
-        if tail.exposed.is_none() {
-            // Without leases, nothing would tell when the last writable mapping has gone.
-            if self.access == Access::Read || !self.shared.env.store.has_leases(&tail.blob) {
-                return None;
-            }
-            let metadata = tail.blob.file.metadata().ok()?;
-            tail.exposed = Some(Time::from_parts(metadata.mtime(), metadata.mtime_nsec()));
-        }
-        tail.blob.expose(None).map(Backing)
-    }
-
     /// `fsync`: returns when the draft, and every commit so far, is on disk. From here on a draft
-    /// commits as it stands, even if its writer, the daemon or the power dies.
+    /// commits as it stands, even if its writer, the daemon or the power dies. A draft whose bytes
+    /// are overwritten as well as synced is also what every caller's lookup finds.
     pub fn sync(&self) -> Result<()> {
-        let Source::Draft(draft) = &self.source else {
-            return self.shared.sync().and_then(|()| self.shared.hand_to_cluster());
+        let Now::Draft(draft) = &self.now()? else {
+            return self.engine.sync().and_then(|()| self.engine.await_closes(None));
         };
         // Anyone else's sync must not make a killed writer publish half of a part.
-        let is_writer = self.access != Access::Read || draft.is_written_by(&self.caller);
+        let is_writer =
+            self.access != Access::Read || draft.is_live || draft.is_written_by(&self.caller);
         if !draft.branch.is_live() {
             // Nothing of a transaction survives a crash, and its commit syncs all of it.
-            draft.lock().marks.synced |= is_writer;
+            if is_writer {
+                let mut inner = draft.lock();
+                inner.life.promise = Promise::Synced;
+                inner.note_sync(&self.caller);
+            }
             return Ok(());
         }
-        self.write_back()?;
-        let mut state = self.shared.lock();
+        draft.write_back(&*self.engine)?;
+        let mut state = self.engine.lock();
         if is_writer && state.drafts.has(draft) {
             let mut inner = draft.current()?;
-            if !inner.marks.saved {
+            if !inner.has_row {
                 // A rollback goes back to this row.
                 state.save(draft, &mut inner)?;
             }
-            if !std::mem::replace(&mut inner.marks.synced, true) {
-                state.save(draft, &mut inner).inspect_err(|_| inner.marks.synced = false)?;
+            if !inner.life.is_synced() {
+                inner.life.promise = Promise::Synced;
+                let saved = state.save(draft, &mut inner);
+                saved.inspect_err(|_| inner.life.promise = Promise::Nothing)?;
             }
+            inner.note_sync(&self.caller);
         }
         drop(state);
-        self.shared.sync()?;
-        if is_writer { self.shared.stand(draft) } else { self.shared.hand_to_cluster() }
-    }
-
-    /// Writes a draft's bytes to the disk, which makes a later sync quick. It promises nothing.
-    #[doc(hidden)]
-    pub fn write_back(&self) -> Result<()> {
-        let Source::Draft(draft) = &self.source else { return Ok(()) };
-        self.shared.write_back(draft)
+        self.engine.sync()?;
+        self.engine.await_closes(is_writer.then_some(draft))
     }
 
     /// Like [`write_back`](Self::write_back), but it does not wait.
@@ -211,78 +145,132 @@ impl Handle {
         blob.inspect(|blob| crate::sys::start_write_back(&blob.file));
     }
 
-    /// Notes that the writer is calling `close` now. If [`close`](Self::close) follows promptly,
-    /// the commit bears this time, and so is in the snapshot of any time after the writer's call.
-    ///
-    /// It fails if the draft would not commit, so that the writer can be told in time.
-    #[doc(hidden)]
-    pub fn note_closing(&self) -> Result<()> {
-        let Ok(draft) = self.draft() else { return Ok(()) };
-        let (env, mut inner) = (&self.shared.env, draft.lock());
-        inner.close_called = Some(env.clock.now());
-        inner.marks.starved = inner.bytes.is_exposed() && env.reserve.is_exhausted();
-        if inner.is_cut_short() {
-            return Err(Error::CutShort);
-        }
-        inner.bytes.tail.as_ref().map_or(Ok(()), |_| env.durability.require_sound())
-    }
-
     /// Closes it. If it is a draft's last writer, the draft has committed when this returns,
     /// unless a mount has lent its stored file to the kernel, which still has that mapped.
     pub fn close(mut self) -> Result<()> {
-        self.end(false)
+        self.end(Some(Parting::Closed))
     }
 
-    fn end(&mut self, killed: bool) -> Result<()> {
-        let Some(key) = self.key.take() else { return Ok(()) };
+    fn end(&mut self, parting: Option<Parting>) -> Result<()> {
+        if !std::mem::take(&mut self.is_open) {
+            return Ok(());
+        }
+        if let Some(parting) =
+            parting.filter(|it| self.access != Access::Reserve || *it == Parting::Closed)
+        {
+            self.note_parting(Holder::Opener, parting);
+        }
         // Let go of the blobs first, so that a reclaimer woken by this close finds them free.
-        let source = std::mem::replace(&mut self.source, Source::Version(OpenVersion::default()));
-        let mut state = self.shared.lock();
+        let source = std::mem::replace(&mut self.source, Source::Version(Arc::default()));
+        let mut state = self.engine.lock();
         let result = match source {
             Source::Draft(draft) if self.access != Access::Read => {
-                let killed = (self.access != Access::Reserve).then_some(killed);
-                state.leave(draft, self.caller.process, killed)
+                state.leave(draft, self.key, &self.caller)
             }
             other => {
                 drop(other);
                 Ok(())
             }
         };
-        state.unregister(key);
+        state.unregister(self.key);
         result
-    }
-}
-
-impl Shared {
-    pub(super) fn write_back(&self, draft: &Draft) -> Result<()> {
-        let tail = draft
-            .lock()
-            .bytes
-            .tail
-            .as_ref()
-            .map(|tail| (Arc::clone(&tail.blob), tail.has_durable_name));
-        let Some((blob, has_durable_name)) = tail else { return Ok(()) };
-        let durability = &self.env.durability;
-        self.reporting(|| {
-            durability.sync_file(&blob.file)?;
-            if !has_durable_name {
-                let home = self.lock().index.blob(blob.id)?.ok_or(Error::Stale)?.home;
-                durability.sync_homes([home].into())?;
-                let mut inner = draft.lock();
-                inner
-                    .bytes
-                    .tail
-                    .iter_mut()
-                    .for_each(|tail| tail.has_durable_name |= tail.blob.id == blob.id);
-            }
-            Ok(())
-        })
     }
 }
 
 impl Drop for Handle {
     fn drop(&mut self) {
         // A failure has been recorded with the draft's path.
-        let _ = self.end(true);
+        let _ = self.end(Some(Parting::Died));
+    }
+}
+
+/// What a mount needs to serve a handle.
+#[easy_ext::ext(HandleExt)]
+pub impl Handle {
+    /// Who opened it.
+    fn opener(&self) -> &Caller {
+        &self.caller
+    }
+
+    /// The size that a read would find now.
+    fn size(&self) -> Result<u64> {
+        self.with_bytes(|bytes| Ok(bytes.size()))
+    }
+
+    /// The size of the version that is open, or `None` if it can change.
+    fn fixed_size(&self) -> Option<u64> {
+        match &self.source {
+            Source::Version(version) => Some(version.size()),
+            Source::Draft(_) | Source::Live(_) => None,
+        }
+    }
+
+    /// Whether its bytes are on this host, as they always are outside a cluster.
+    fn is_cached(&self) -> bool {
+        self.now().is_ok_and(|now| now.is_cached(&*self.engine))
+    }
+
+    /// Brings its bytes to this host, where they stay while it is open. A read does so by itself.
+    fn fetch(&self) -> Result<()> {
+        self.now()?.fetch(&*self.engine)
+    }
+
+    /// Like [`read_at`](Handle::read_at), but gives up rather than wait for the disk.
+    fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> Option<usize> {
+        let (engine, now) = (&*self.engine, self.now().ok()?);
+        // Any other handle has fetched its bytes at its open.
+        if matches!(self.source, Source::Live(_)) && !now.is_cached(engine) {
+            return None;
+        }
+        now.with_bytes(engine, |bytes| Ok(bytes.read_cached(buffer, offset))).ok()?
+    }
+
+    /// A file that can be read, and for a draft written, in place of this handle. There is none
+    /// for bytes that are only part of a stored file, or are spread over several.
+    ///
+    /// A draft that has not been lent to the kernel yet is lent only if `may_lend` is set.
+    fn backing(&self, may_lend: bool) -> Option<Backing> {
+        let draft = match &self.source {
+            Source::Version(version) => {
+                let bytes = version.bytes(&*self.engine).ok()?;
+                let [piece] = bytes.pieces.as_slice() else { return None };
+                return piece.blob.expose(Some(piece.len)).map(Backing);
+            }
+            Source::Draft(draft) if !draft.is_live => draft,
+            // A capture has to stop every write for an instant, and gives the next one another blob.
+            Source::Draft(_) | Source::Live(_) => return None,
+        };
+        let (env, mut inner) = (self.engine.env(), draft.lock());
+        let is_all_tail = inner.bytes.frozen.pieces.is_empty();
+        let tail = inner.bytes.tail.as_mut().filter(|_| is_all_tail)?;
+        if tail.lent.is_none() {
+            if !may_lend || self.access == Access::Read {
+                return None;
+            }
+            let abilities = env.store.abilities();
+            if !(abilities.shows_writers && abilities.shows_writes) {
+                return None;
+            }
+            let (loan, pause) = env.fullness.lend(&env.reserve)?;
+            env.sample.set(env.clock.now().plus(pause));
+            let metadata = tail.blob.file.metadata().ok()?;
+            let seen = Time::from_parts(metadata.mtime(), metadata.mtime_nsec());
+            tail.lent = Some(Lent { seen, last_write: seen, is_mappable: false, _loan: loan });
+        }
+        tail.blob.expose(None).map(Backing)
+    }
+
+    /// Writes a draft's bytes to the disk, which makes a later sync quick. It promises nothing.
+    fn write_back(&self) -> Result<()> {
+        let Source::Draft(draft) = &self.source else { return Ok(()) };
+        draft.write_back(&*self.engine)
+    }
+
+    /// Closes it for a mount, which has reported [how each process let go](HandleEvents::note_parting).
+    /// Says whether a mapping keeps its draft open. A failure is recorded with the draft's path.
+    fn release(mut self) -> bool {
+        let draft = self.draft().ok().cloned();
+        let _ = self.end(None);
+        draft.is_some_and(|it| !it.is_live && it.lock().life.stage() == Stage::Mapped)
     }
 }

@@ -1,15 +1,15 @@
 //! Who has what open. An open handle keeps its table, and its version's attributes.
 
+use std::cell::Cell;
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use uuid::Uuid;
-
-use crate::catalog::{Caller, State};
-use crate::error::{Error, Result};
-use crate::model::{Id, Record, Time};
-use crate::tree::{Node, Target, View};
-use crate::txn::Branch;
+use super::Parts;
+use super::life::Stage;
+use crate::error::Result;
+use crate::format::{Extent, Record, Time};
+use crate::ids::{BlobId, FileId};
+use crate::node::{Branch, Caller, Node, Target, View};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Use {
@@ -33,7 +33,7 @@ pub(crate) struct Handles {
     /// By node number: how many handles, and the record to answer with once the index has none.
     records: HashMap<u64, (u32, Record)>,
     /// The reclaimer is waiting for a handle to close.
-    pub awaited: bool,
+    is_awaited: Cell<bool>,
 }
 
 impl Handles {
@@ -65,21 +65,34 @@ impl Handles {
         self.records.get(&number).map(|(_, record)| record)
     }
 
+    pub fn has_several_on(&self, node: Node) -> bool {
+        self.records.get(&node.number()).is_some_and(|(count, _)| *count > 1)
+    }
+
     /// The blobs of the versions that are open, which their handles may not have opened yet.
-    pub fn blobs(&self) -> HashSet<Id> {
-        let extents = self.records.values().flat_map(|(_, record)| record.extents());
-        extents.map(|extent| extent.blob).collect()
+    pub fn blobs(&self) -> HashSet<BlobId> {
+        self.extents().map(|extent| extent.blob).collect()
+    }
+
+    pub fn extents(&self) -> impl Iterator<Item = &Extent> {
+        self.records.values().flat_map(|(_, record)| record.extents())
     }
 
     pub fn record_mut(&mut self, number: u64) -> Option<&mut Record> {
         self.records.get_mut(&number).map(|(_, record)| record)
     }
+
+    /// Has the next close of any handle wake the reclaimer.
+    pub fn await_a_close(&self) {
+        self.is_awaited.set(true);
+    }
 }
 
-impl State {
+impl Parts {
     pub fn unregister(&mut self, key: u64) {
         let Some(open) = self.handles.open.remove(&key) else { return };
         if let Entry::Occupied(mut entry) = self.handles.records.entry(open.node.number()) {
+            debug_assert!(entry.get().0 > 0, "a record goes with its last handle");
             entry.get_mut().0 -= 1;
             if entry.get().0 == 0 {
                 entry.remove();
@@ -89,44 +102,20 @@ impl State {
             // Its time-out starts now.
             let _ = self.require_present(branch);
         }
-        if std::mem::take(&mut self.handles.awaited) {
-            self.env.reclaim.ring();
+        if self.handles.is_awaited.take() {
+            self.env().reclaim.ring();
         }
-    }
-
-    /// The tables in which a file has a committed name. It is one, unless a rename has taken
-    /// some of a file's hard links elsewhere.
-    pub fn tables_of(&self, branch: Branch, file: Id) -> Result<Vec<(Id, Uuid)>> {
-        let links = self.tree(branch).links(file, u32::MAX)?;
-        self.tables_around(branch, links.into_iter().map(|link| link.parent))
-    }
-
-    fn tables_around(
-        &self,
-        branch: Branch,
-        directories: impl Iterator<Item = Id>,
-    ) -> Result<Vec<(Id, Uuid)>> {
-        let mut tables = Vec::new();
-        for directory in directories.collect::<BTreeSet<_>>() {
-            match self.locate(branch, directory) {
-                Ok(place) => tables.extend(place.table),
-                Err(Error::Stale | Error::NotADirectory) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(tables)
     }
 
     /// The tables that open handles hold, each with one handle's key, in no order.
     ///
     /// It is worked out when asked, because a rename can take an open file to another table.
-    pub fn held_tables(&self) -> Result<Vec<(Id, u64)>> {
-        let mut held: Vec<_> = self.transactions.undropped().map(|table| (table, 0)).collect();
-        let parked = self.env.cluster.as_ref().map(|it| it.parked.all()).unwrap_or_default();
-        let lingering =
-            self.drafts.lingering.iter().chain(&parked).map(|draft| (0, draft.node(), Use::Write));
+    pub fn held_tables(&self) -> Result<Vec<(FileId, u64)>> {
+        let mut held: Vec<_> = self.transactions().undropped().map(|table| (table, 0)).collect();
+        let closed = self.drafts.all().filter(|draft| draft.stage() != Stage::Open);
+        let mapped = closed.map(|draft| (0, draft.node(), Use::Write));
         for (key, node, purpose) in
-            self.handles.all().map(|(key, open)| (key, open.node, open.purpose)).chain(lingering)
+            self.handles.all().map(|(key, open)| (key, open.node, open.purpose)).chain(mapped)
         {
             match node.0 {
                 Target::Directory { view: View::Dropped { table, .. }, .. } => {
@@ -155,7 +144,7 @@ impl State {
     }
 
     /// Names the processes that have something open in `table`, if any do.
-    pub fn describe_handles_in(&self, table: Id) -> Result<Option<String>> {
+    pub fn describe_handles_in(&self, table: FileId) -> Result<Option<String>> {
         let holders: BTreeSet<_> = (self.held_tables()?.into_iter())
             .filter(|(id, _)| *id == table)
             .map(|(_, key)| match self.handles.open.get(&key).map(|open| open.caller.author()) {

@@ -4,22 +4,31 @@ use super::bytes::{Bytes, Tail};
 use super::draft::Inner;
 use super::frozen::Frozen;
 use super::handle::{Handle, Source};
+use super::life::Shortfall;
 use crate::error::Result;
+use crate::heuristics::WHOLE_FILE_STEP_BYTES;
 
 /// The most that one call copies when it cannot share.
 const MAX_COPY_BYTES: u64 = 256 << 20;
-/// Tools copy large files in steps of at least this, so such a step is taken to be part of one.
-const WHOLE_FILE_STEP_BYTES: u64 = 1 << 30;
+const BUFFER_BYTES: u64 = 1 << 20;
 
 /// Whether the draft is so far exactly the first `len` bytes of `source`, by sharing them.
 fn continues(inner: &Inner, source: &Frozen, len: u64) -> bool {
-    let so_far = inner.twin.clone().unwrap_or_else(|| inner.bytes.view());
-    inner.bytes.size() == len && so_far.extents() == source.prefix(len).extents()
+    let so_far = inner.same_bytes.clone().unwrap_or_else(|| inner.bytes.view());
+    inner.bytes.size() == len
+        && source.prefix(len).is_some_and(|it| it.extents() == so_far.extents())
 }
 
 impl Handle {
     /// Copies up to `len` bytes from `source` into this draft, and returns how many it did.
     pub fn copy_from(&self, source: &Self, from: u64, to: u64, len: u64) -> Result<u64> {
+        self.try_to_copy(source, from, to, len).inspect_err(|error| {
+            self.note_failure(error, Shortfall::of_write(to, &[]));
+            self.note_told();
+        })
+    }
+
+    fn try_to_copy(&self, source: &Self, from: u64, to: u64, len: u64) -> Result<u64> {
         let draft = self.draft()?;
         let available = source.with_bytes(|bytes| Ok(bytes.size()))?.saturating_sub(from);
         let mut len = len.min(available);
@@ -31,16 +40,19 @@ impl Handle {
             && from == to
             && (len == available || len >= WHOLE_FILE_STEP_BYTES)
         {
-            let whole = whole.bytes(&source.shared)?;
-            let mut state = self.shared.lock();
+            let whole = whole.bytes(&*source.engine)?;
+            let mut state = self.engine.lock();
             let mut inner = draft.current()?;
-            if continues(&inner, whole, to) {
-                let frozen = whole.prefix(to + len);
-                if !inner.bytes.is_exposed() {
-                    let old = std::mem::replace(&mut inner.bytes, Bytes { frozen, tail: None });
+            if continues(&inner, whole, to)
+                && let Some(frozen) = whole.prefix(to + len)
+            {
+                if !inner.bytes.is_lent() {
+                    let old = std::mem::replace(&mut inner.bytes, Bytes::of(frozen));
                     inner.modified(state.now());
+                    inner.note_writer(self.key);
+                    inner.life.note_write(to, len, None);
                     state.save(draft, &mut inner)?;
-                    self.shared.env.reclaim.ring();
+                    self.engine.env().reclaim.ring();
                     return old.tail.map_or(Ok(()), Tail::undo).map(|()| len);
                 }
                 // The kernel reads and writes this draft's blob itself, so the bytes have to be
@@ -52,21 +64,37 @@ impl Handle {
             len = len.min(MAX_COPY_BYTES);
         }
 
-        let mut inner = self.prepare_to_write(to)?;
+        let bytes = source.with_bytes(|bytes| Ok(bytes.clone()))?;
+        let mut inner = self.prepare(|inner| inner.need_to_write(to))?;
         let fresh = to >= inner.bytes.size();
+        // A capture must not freeze a tail that is still being copied into.
+        if draft.is_live || inner.bytes.is_patched() || (bytes.is_patched() && !fresh) {
+            drop(inner);
+            return self.copy_by_writing(source, from, to, len);
+        }
         let (file, at) = inner.tail_at(to)?;
         drop(inner);
-        let bytes = source.with_bytes(|bytes| Ok(bytes.clone()))?;
         let copied = bytes.copy_to(from, len, &file, at, fresh);
 
         let mut inner = draft.current()?;
-        inner.modified(self.shared.env.clock.now());
-        inner.note_write(copied).inspect_err(|_| inner.trim_tail())?;
-        inner.grow_to(to + len);
-        if shared.is_some() {
+        inner.modified(self.engine.env().clock.now());
+        copied.inspect_err(|_| inner.trim_tail())?;
+        inner.note_written(self.key, to, len, None);
+        if shared.is_some() && !inner.bytes.tail.as_ref().is_some_and(Tail::is_mappable) {
             inner.watch_for_writes()?;
-            inner.twin = shared;
+            inner.same_bytes = shared;
         }
         Ok(len)
+    }
+
+    fn copy_by_writing(&self, source: &Self, from: u64, to: u64, len: u64) -> Result<u64> {
+        let (mut buffer, mut done) = (Vec::new(), 0);
+        while done < len {
+            buffer.resize(usize::try_from(BUFFER_BYTES.min(len - done)).unwrap_or_default(), 0);
+            let read @ 1.. = source.read_at(&mut buffer, from + done)? else { break };
+            self.write_at(&buffer[..read], to + done)?;
+            done += read as u64;
+        }
+        Ok(done)
     }
 }

@@ -1,84 +1,118 @@
-//! `.unfinished`: the bytes of writers that died, kept for their owners to inspect.
+//! `.unfinished`: the bytes of drafts that could not be published, kept for their owners to inspect.
 
 use std::time::Duration;
 
+use super::Parts;
 use super::draft::{Draft, Inner};
-use crate::catalog::{Caller, State};
+use super::finish::Candidate;
+use super::rule::{Opener, Place};
 use crate::error::{Error, Result};
-use crate::index::Growth;
-use crate::model::{Id, Record, Unfinished};
-use crate::tree::{Entry, Node, Target};
+use crate::format::{Continuation, Origin, Record, Unfinished};
+use crate::ids::FileId;
+use crate::index::{BlobRow, Growth, IndexWriter};
+use crate::node::Caller;
 
 pub(crate) const KEEP_UNFINISHED: Duration = Duration::from_secs(7 * 24 * 3600);
 
-impl Unfinished {
-    /// `<id>.<db>.<table>.<file>`: the path with dots for slashes, cut from the left to fit.
-    pub fn name(&self) -> Vec<u8> {
-        let mut name = format!("{}.", self.id.0).into_bytes();
-        let path = &self.path[self.path.len().saturating_sub(255 - name.len())..];
-        let whole_characters = path.iter().skip_while(|&byte| byte & 0xC0 == 0x80);
-        name.extend(whole_characters.map(|&byte| if byte == b'/' { b'.' } else { byte }));
-        name
-    }
-
-    pub fn entry(&self) -> Entry {
-        Entry::new(Node(Target::Unfinished(self.id)), &self.record).uncached()
-    }
-}
-
-impl State {
-    /// Makes the draft an unfinished file, because its writer died or because of `failure`.
+impl Parts {
+    /// Makes the draft an unfinished file, or leaves it out of its transaction. Without a
+    /// `failure`, its writer or the daemon has died, or it has been removed.
     pub(super) fn set_aside(
         &mut self,
         draft: &Draft,
         inner: &Inner,
-        record: Record,
-        growth: Option<Growth>,
+        Candidate { record, tail, evidence, .. }: Candidate,
         failure: Option<&Error>,
     ) -> Result<()> {
-        let author = inner.author.clone();
-        if !draft.branch.is_live() {
+        let removal = inner.removal.as_ref().filter(|_| evidence.place == Place::TakenFromAppender);
+        let (errno, cause) = match (failure, removal) {
+            (Some(error), _) => (error.errno(), error.to_string()),
+            (None, Some(removal)) => (
+                libc::ECANCELED,
+                format!("{} removed or replaced it while it was being appended to", removal.by),
+            ),
+            _ if evidence.writers.opener == Opener::Lost => {
+                (libc::EINTR, "the daemon died before the last close".to_owned())
+            }
+            _ => (libc::EINTR, "its writer was killed".to_owned()),
+        };
+        // A transaction that removes a file means to do without it.
+        if !draft.branch.is_live() && removal.is_none() {
             let path = self.draft_path(draft.branch, draft.file, &inner.names)?;
-            let cause =
-                failure.map_or_else(|| "its writer was killed".to_owned(), Error::to_string);
+            self.transactions_mut().note_left_out(draft.branch, path.as_deref(), &cause);
             let reason = format!("a draft was left out of its transaction: {cause}");
-            self.transactions.note_failure(draft.branch, failure, path.as_deref());
-            self.refuse(author, "close", path, failure.map_or(libc::EINTR, Error::errno), reason);
+            self.refuse(inner.author.clone(), "close", path, errno, reason);
             return Ok(());
         }
+        let grown = self.growth_of(tail)?;
+        let mut file = self.unfinished_from(
+            draft,
+            inner,
+            draft.version.as_unfinished(),
+            record,
+            grown.as_ref(),
+        )?;
+        file.origin.iter_mut().for_each(|origin| origin.was_told = inner.life.was_told());
+        let growth = grown.map(|(_, growth)| growth);
+        self.add_unfinished(&file, growth, (errno, &cause), |it| it.forget_draft(draft.version))
+    }
+
+    pub(super) fn unfinished_from(
+        &self,
+        draft: &Draft,
+        inner: &Inner,
+        id: FileId,
+        record: Record,
+        grown: Option<&(BlobRow, Growth)>,
+    ) -> Result<Unfinished> {
+        let name = inner.names.first().or(inner.removal.as_ref().map(|it| &it.link)).cloned();
+        let name =
+            name.map_or_else(|| self.tree(draft.branch).link(draft.file), |it| Ok(Some(it)))?;
+        let path = self.draft_path(draft.branch, draft.file, name.as_slice())?;
+        let place = name.as_ref().and_then(|link| self.locate(draft.branch, link.parent).ok());
+        let continuation = grown.filter(|(_, growth)| growth.start > 0).map(|(row, growth)| {
+            Continuation { start: growth.start, summed: row.sum.len, checksum: row.sum.checksum }
+        });
         // Leave to write a file is not leave to read what was in it.
+        let author = inner.author.clone();
         let may_read = !inner.rewrite || record.permissions & 0o044 == 0o044 || author.uid == 0;
         let uid = if may_read { author.uid } else { record.uid };
-        let file = Unfinished {
-            id: draft.version,
+        let table = place.and_then(|place| place.home().ok());
+        Ok(Unfinished {
+            id,
             time: self.now(),
-            path: (self.draft_path(draft.branch, draft.file, &inner.names)?)
-                .or(inner.names.first().map(|link| link.name.clone()))
-                .unwrap_or_default(),
+            path: path.or(name.map(|link| link.name)).unwrap_or_default(),
             record: Record { uid, permissions: 0o600, nlink: 1, ..record },
-            author: author.clone(),
-        };
-        let next = self.head.ts.next();
+            author,
+            origin: Some(Origin { table, was_told: false, continuation }),
+        })
+    }
+
+    /// `also` is part of the same write to the index.
+    pub(super) fn add_unfinished(
+        &mut self,
+        file: &Unfinished,
+        growth: Option<Growth>,
+        (errno, cause): (i32, &str),
+        also: impl Fn(&IndexWriter) -> Result<()>,
+    ) -> Result<()> {
+        let next = self.head().ts.next();
         self.write(|index| {
             growth.map_or(Ok(()), |growth| index.grow(&growth, next))?;
-            index.add_unfinished(&file).and_then(|()| index.forget_draft(draft.version))
+            index.add_unfinished(file).and_then(|()| also(index))
         })?;
-        self.env.checksum.ring();
-        let cause = failure.map_or_else(
-            || "the writer or the daemon died before the last close".to_owned(),
-            Error::to_string,
-        );
+        self.env().checksum.ring();
+        self.env().reclaim.set(file.time.plus(KEEP_UNFINISHED));
+        if file.is_expendable() {
+            self.env().set_has_expendable_files(true);
+        }
+        let name = file.name();
+        let until = if file.is_expendable() { ", unless the space is needed" } else { "" };
         let reason = format!(
-            "{cause}; the bytes are in .unfinished/{}",
-            String::from_utf8_lossy(&file.name())
+            "{cause}; the bytes are in .unfinished/{}{until}",
+            String::from_utf8_lossy(&name)
         );
-        self.refuse(
-            author,
-            "close",
-            Some(file.path),
-            failure.map_or(libc::EINTR, Error::errno),
-            reason,
-        );
+        self.refuse(file.author.clone(), "close", Some(file.path.clone()), errno, reason);
         Ok(())
     }
 
@@ -87,14 +121,17 @@ impl State {
             .split(|&byte| byte == b'.')
             .next()
             .and_then(|id| str::from_utf8(id).ok()?.parse().ok());
-        (self.index.unfinished(Id(id.ok_or(Error::NotFound)?))?)
+        (self.index().unfinished(FileId(id.ok_or(Error::NotFound)?))?)
             .filter(|file| file.name() == name && self.acts_for(caller, file.record.uid))
             .ok_or(Error::NotFound)
     }
 
     pub fn remove_unfinished(&mut self, file: &Unfinished) -> Result<()> {
         self.write(|index| index.remove_unfinished(file))?;
-        self.env.reclaim.ring();
+        if let Some((extent, before)) = file.continued() {
+            self.drafts.overgrown.insert(extent.blob, before);
+        }
+        self.env().reclaim.ring();
         Ok(())
     }
 }

@@ -3,10 +3,11 @@
 
 use std::sync::OnceLock;
 
-use super::frozen::Frozen;
-use crate::catalog::Shared;
+use super::Parts;
+use super::frozen::{Frozen, Piece};
+use super::seam::Services;
 use crate::error::Result;
-use crate::model::Extent;
+use crate::format::Extent;
 
 #[derive(Default)]
 pub(super) struct OpenVersion {
@@ -19,22 +20,28 @@ impl OpenVersion {
         Self { extents, bytes: OnceLock::new() }
     }
 
+    pub fn extents(&self) -> &[Extent] {
+        &self.extents
+    }
+
     pub fn size(&self) -> u64 {
-        self.extents.iter().map(|extent| extent.len).sum()
+        Extent::size_of(self.extents.iter().copied())
     }
 
     /// Opens its blobs if that needs no fetch, and says whether it did.
-    pub fn is_cached(&self, shared: &Shared) -> bool {
-        let opened = shared.lock().open_extents(&self.extents);
-        opened.map(|bytes| self.bytes.get_or_init(|| bytes)).is_ok()
+    pub fn try_to_open(&self, state: &Parts) -> bool {
+        let keep = |bytes| self.bytes.get_or_init(|| bytes);
+        self.bytes.get().is_some() || state.open_extents(&self.extents).map(keep).is_ok()
     }
 
     /// Must be called without the lock.
-    pub fn bytes(&self, shared: &Shared) -> Result<&Frozen> {
+    pub fn bytes(&self, engine: &dyn Services) -> Result<&Frozen> {
         if let Some(bytes) = self.bytes.get() {
             return Ok(bytes);
         }
-        let bytes = shared.persist(|| shared.lock().open_extents(&self.extents))?;
+        let blobs = engine.fetch(&Vec::from_iter(self.extents.iter().map(|extent| extent.blob)))?;
+        let pieces = blobs.into_iter().zip(&self.extents).map(|(blob, it)| Piece::of(blob, it));
+        let bytes = Frozen { pieces: pieces.collect() };
         Ok(self.bytes.get_or_init(|| bytes))
     }
 }

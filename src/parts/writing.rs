@@ -5,23 +5,16 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use nix::fcntl::{FallocateFlags, fallocate};
-use parking_lot::MutexGuard;
-use uuid::Uuid;
 
-use super::bytes::{Bytes, Need, Tail};
-use super::draft::{Draft, Inner};
-use super::frozen::Frozen;
+use super::draft::Inner;
 use super::handle::Handle;
-use crate::catalog::State;
+use super::life::{Shortfall, Writer};
+use super::needs::Need;
 use crate::error::{Error, Result};
 use crate::faults;
-use crate::index::Index;
-use crate::model::{Content, Id, Time};
-use crate::store::Blob;
-use crate::tree::AttrChange;
-
-/// A thaw of up to this many bytes is about as quick as a write.
-const QUICK_THAW_BYTES: u64 = 256 << 10;
+use crate::format::Time;
+use crate::node::AttrChange;
+use crate::store::patch::Frame;
 
 /// What `fallocate` does to a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,60 +28,74 @@ pub enum Allocation {
 }
 
 impl Handle {
-    /// Writes all of `data`. The first write inside a committed version's bytes copies them.
+    /// Writes all of `data`. A write inside a committed version's bytes may first have to copy them.
     pub fn write_at(&self, data: &[u8], offset: u64) -> Result<()> {
-        let mut inner = self.prepare_to_write(offset)?;
-        let now = self.shared.env.clock.now();
-        let result = inner.change_tail(offset, now, |file, at| {
-            Ok(faults::step("write a blob").and_then(|()| file.write_all_at(data, at))?)
-        });
-        inner.note_write(result).inspect(|()| inner.grow_to(offset + data.len() as u64))
+        let written = self.write_unasked(data, offset);
+        written.inspect_err(|_| self.note_told())
     }
 
-    pub(super) fn prepare_to_write(&self, offset: u64) -> Result<MutexGuard<'_, Inner>> {
-        self.prepare(|bytes| bytes.need_to_write(offset))
-            .or_else(|error| self.draft()?.lock().note_write(Err(error)))
+    /// Notes an error, if it is one that leaves a file short.
+    pub(super) fn note_failure(&self, error: &Error, shortfall: Shortfall) {
+        let is_for_good = error.is_for_space() || matches!(error.errno(), libc::EIO | libc::EFBIG);
+        if let Some(draft) = self.draft().ok().filter(|_| is_for_good) {
+            let mut inner = draft.lock();
+            // A log that has lost a line is still a log.
+            let appends = inner.writer(self.key).is_some_and(|writer| writer.appends);
+            inner.life.note_failure(if appends { Shortfall::Refusal } else { shortfall });
+        }
     }
 
-    /// Whether a write at `offset` would first have to copy a good many bytes, or wait for a sync.
-    #[doc(hidden)]
-    pub fn is_slow_to_write(&self, offset: u64) -> bool {
-        self.draft().is_ok_and(|draft| {
-            let inner = draft.lock();
-            match inner.bytes.need_to_write(offset) {
-                Some(Need::Thaw(_)) => {
-                    inner.bytes.size() > QUICK_THAW_BYTES
-                        || inner.marks.synced
-                        || !inner.bytes.frozen.stand_ins().is_empty()
-                }
-                Some(Need::Tail) => inner.marks.unsettled,
-                None => false,
-            }
+    pub(super) fn note_told(&self) {
+        if let Ok(draft) = self.draft() {
+            draft.lock().life.note_told();
+        }
+    }
+
+    /// Passes on how it went with a change that writes no bytes of its own.
+    fn note_refusal(&self, result: Result<()>) -> Result<()> {
+        result.inspect_err(|error| {
+            self.note_failure(error, Shortfall::Refusal);
+            self.note_told();
         })
-    }
-
-    /// Clears set-user-ID and set-group-ID, as a write by an ordinary user does.
-    #[doc(hidden)]
-    pub fn drop_privileges(&self) -> Result<()> {
-        let change = AttrChange { drop_privileges: true, ..AttrChange::default() };
-        change.apply(&mut self.draft()?.lock().record);
-        Ok(())
     }
 
     /// `ftruncate`.
     pub fn set_len(&self, len: u64) -> Result<()> {
-        self.prepare(|bytes| bytes.need_to_resize(len))?.resize(len, self.shared.env.clock.now())
+        self.keep_appends_past(len)?;
+        let resize = || {
+            let mut inner = self.prepare(|inner| inner.need_to_resize(len))?;
+            inner.resize(len, self.engine.env().clock.now())?;
+            if len == 0 {
+                inner.note_emptying(self.key);
+            }
+            inner.note_writer(self.key);
+            Ok(())
+        };
+        self.note_refusal(resize())
     }
 
     /// `fallocate`. The file grows to hold the range unless `keep_size` is set.
     pub fn allocate(&self, offset: u64, len: u64, how: Allocation, keep_size: bool) -> Result<()> {
+        self.note_refusal(self.try_to_allocate(offset, len, how, keep_size))
+    }
+
+    fn try_to_allocate(
+        &self,
+        offset: u64,
+        len: u64,
+        how: Allocation,
+        keep_size: bool,
+    ) -> Result<()> {
         let end = offset.checked_add(len).ok_or(Error::Invalid("the range is too large"))?;
         // Committed bytes have their space already.
-        let start = |bytes: &Bytes| {
-            if how == Allocation::Reserve { offset.max(bytes.frozen.size()) } else { offset }
+        let start = |inner: &Inner| match how {
+            Allocation::Reserve => offset.max(inner.bytes.frozen.size()),
+            Allocation::Zero | Allocation::Punch => offset,
         };
-        let mut inner = self.prepare(|bytes| bytes.need_to_write(start(bytes)))?;
-        let (start, size) = (start(&inner.bytes), inner.bytes.size());
+        let reach = if how == Allocation::Punch { 0 } else { end };
+        let zeroed = if how == Allocation::Reserve { 0 } else { len };
+        let mut inner = self.prepare(|inner| inner.need_to_change(start(inner), reach, zeroed))?;
+        let (start, size) = (start(&inner), inner.bytes.size());
         let mut flags = match how {
             Allocation::Reserve => FallocateFlags::empty(),
             Allocation::Zero => FallocateFlags::FALLOC_FL_ZERO_RANGE,
@@ -96,87 +103,54 @@ impl Handle {
         };
         flags.set(FallocateFlags::FALLOC_FL_KEEP_SIZE, keep_size);
         let changes = how != Allocation::Reserve || (!keep_size && end > size);
-        let now = if changes { self.shared.env.clock.now() } else { inner.record.mtime };
-        if start < end {
-            inner.change_tail(start, now, |file, at| {
-                Ok(fallocate(file, flags, at.cast_signed(), (end - start).cast_signed())
-                    .map_err(std::io::Error::from)?)
-            })?;
+        let now = if changes { self.engine.env().clock.now() } else { inner.record.mtime };
+        if let Some(patch) = inner.bytes.patch() {
+            // What is written there later will be stored at the patch's end.
+            if reach > size {
+                let at = patch.start + patch.len;
+                allocate(patch.writer()?, FallocateFlags::FALLOC_FL_KEEP_SIZE, at, reach - size)?;
+            }
+            if changes {
+                let zeroed = if how == Allocation::Reserve { 0..0 } else { offset..end };
+                let size = if keep_size { size } else { size.max(end) };
+                patch.add_frame(&Frame::of_hole(zeroed, size), &[])?;
+                inner.modified(now);
+            }
+        } else if start < end {
+            inner.change_tail(start, now, |file, at| allocate(file, flags, at, end - start))?;
         }
         if !keep_size {
             inner.grow_to(end);
         }
+        inner.life.note_allocation();
+        if how != Allocation::Reserve {
+            inner.life.changes.note_zeroing(offset);
+        }
+        if changes {
+            inner.note_writer(self.key);
+        }
         Ok(())
     }
 
-    /// Locks the draft once it needs nothing more.
-    pub(super) fn prepare(
-        &self,
-        need: impl Fn(&Bytes) -> Option<Need>,
-    ) -> Result<MutexGuard<'_, Inner>> {
-        let draft = self.draft()?;
-        loop {
-            let mut inner = draft.current()?;
-            let Some(wanted) = need(&inner.bytes) else { return Ok(inner) };
-            let unsettled = std::mem::take(&mut inner.marks.unsettled);
-            drop(inner);
-            match wanted {
-                Need::Tail if unsettled => self.shared.sync()?,
-                Need::Thaw(len) if len > 0 => self.fetch().and_then(|()| self.thaw(draft, len))?,
-                _ => {
-                    let mut state = self.shared.lock();
-                    let mut inner = draft.lock();
-                    if need(&inner.bytes) == Some(wanted) {
-                        state.start_tail(draft, &mut inner, wanted != Need::Tail)?;
-                    }
-                }
-            }
-        }
-    }
-
-    /// Copies the draft's first `len` bytes into a blob of its own, unless another writer
-    /// changes what is frozen meanwhile.
-    fn thaw(&self, draft: &Draft, len: u64) -> Result<()> {
-        let (frozen, home) = {
+    fn is_slow(&self, need: impl FnOnce(&Inner) -> Option<Need>) -> bool {
+        self.draft().is_ok_and(|draft| {
             let inner = draft.lock();
-            (inner.bytes.frozen.clone(), inner.home)
-        };
-        let blob = self.shared.lock().new_blob(home, |_, _| Ok(()))?;
-        let mut tail = Tail::new(blob, 0);
-        let writer = Arc::clone(tail.writer()?);
-        frozen.copy_to(0, len, &writer, 0, true)?;
-
-        let mut inner = draft.lock();
-        if inner.bytes.frozen.extents() != frozen.extents() {
-            return Ok(());
-        }
-        tail.len = len.min(inner.bytes.size());
-        let copied = frozen.size().min(len);
-        inner.bytes.view().copy_to(copied, tail.len - copied, &writer, copied, true)?;
-        let old = std::mem::replace(
-            &mut inner.bytes,
-            Bytes { frozen: Frozen::default(), tail: Some(tail) },
-        );
-        let synced = inner.marks.synced;
-        drop(inner);
-        if synced {
-            // What was on disk must still be when the saved draft points at the copy.
-            self.write_back()?;
-        }
-        self.shared.lock().save(draft, &mut draft.lock())?;
-        if synced {
-            self.sync()?;
-        }
-        self.shared.env.reclaim.ring();
-        old.tail.map_or(Ok(()), Tail::undo)
+            need(&inner).is_some_and(|need| inner.is_slow_to_meet(need))
+        })
     }
+}
+
+fn allocate(file: &File, flags: FallocateFlags, at: u64, len: u64) -> Result<()> {
+    Ok(fallocate(file, flags, at.cast_signed(), len.cast_signed()).map_err(std::io::Error::from)?)
 }
 
 impl Inner {
     /// The tail's file, and where the draft's `offset` is in it.
     pub(super) fn tail_at(&mut self, offset: u64) -> Result<(Arc<File>, u64)> {
         let frozen = self.bytes.frozen.size();
+        debug_assert!(offset >= frozen, "committed bytes never change");
         let tail = self.bytes.tail.as_mut().ok_or(Error::NotAWriter)?;
+        debug_assert!(!tail.is_patch(), "a patch takes only frames");
         let at = tail.start + (offset - frozen);
         Ok((Arc::clone(tail.writer()?), at))
     }
@@ -195,91 +169,83 @@ impl Inner {
     /// Takes back what a failed change left past the end, which a later one would uncover.
     pub(super) fn trim_tail(&mut self) {
         if let Ok((file, end)) = self.tail_at(self.bytes.size())
-            && !self.bytes.is_exposed()
+            && !self.bytes.is_lent()
         {
             let _ = file.set_len(end);
         }
     }
 
-    pub(super) fn grow_to(&mut self, size: u64) {
+    pub(super) fn note_written(&mut self, key: u64, offset: u64, len: u64, data: Option<&[u8]>) {
+        self.life.note_write(offset, len, data);
+        self.note_writer(key);
+        if let Some(writer) = self.writer(key) {
+            let Writer { process, appends, .. } = *writer;
+            let all = if appends { &mut self.life.appenders } else { &mut self.life.extenders };
+            all.add(process.pid);
+        }
+        self.grow_to(offset + len);
+    }
+
+    fn grow_to(&mut self, size: u64) {
         let frozen = self.bytes.frozen.size();
-        if let Some(tail) = &mut self.bytes.tail {
+        if let Some(tail) = self.bytes.tail.as_mut().filter(|tail| !tail.is_patch()) {
             tail.len = tail.len.max(size.saturating_sub(frozen));
         }
     }
 
     /// Sets the size, for which the bytes must need nothing.
     pub(super) fn resize(&mut self, size: u64, now: Time) -> Result<()> {
-        if size != self.bytes.size() {
+        let differs = size != self.bytes.size();
+        if let Some(patch) = self.bytes.patch().filter(|_| differs) {
+            patch.add_frame(&Frame::of_size(size), &[])?;
+        } else if differs {
             self.change_tail(size, now, |file, at| Ok(file.set_len(at)?))?;
             let frozen = self.bytes.frozen.size();
             self.bytes.tail.iter_mut().for_each(|tail| tail.len = size - frozen);
         }
         self.modified(now);
+        self.life.note_resize(size);
         Ok(())
     }
 }
 
-impl State {
-    /// Makes an empty blob. `also` goes into the same transaction as its row.
-    pub(super) fn new_blob(
-        &mut self,
-        home: Uuid,
-        mut also: impl FnMut(&Index, Id) -> Result<()>,
-    ) -> Result<Arc<Blob>> {
-        self.require_room()?;
-        let id = self.new_id()?;
-        // A rename may have taken the draft out of a table that has since been reclaimed.
-        let home = if self.index.object(home)?.is_some() { home } else { Uuid::nil() };
-        self.write(|index| index.add_blob(id, home).and_then(|()| also(index, id)))?;
-        self.env.store.create(id, home)
+/// What a mount needs to serve writes.
+#[easy_ext::ext(HandleWrites)]
+pub impl Handle {
+    /// Like [`write_at`](Handle::write_at), for pages of a mapping, whose writer gets no answer.
+    fn write_unasked(&self, data: &[u8], offset: u64) -> Result<()> {
+        let len = data.len() as u64;
+        let write = || {
+            let mut inner = self.prepare(|inner| inner.need_to_write(offset))?;
+            let (now, size) = (self.engine.env().clock.now(), inner.bytes.size());
+            if let Some(patch) = inner.bytes.patch() {
+                patch.add_frame(&Frame::of_bytes(offset, len, size), data)?;
+                inner.modified(now);
+            } else {
+                inner.change_tail(offset, now, |file, at| {
+                    Ok(faults::step("write a blob").and_then(|()| file.write_all_at(data, at))?)
+                })?;
+            }
+            inner.note_written(self.key, offset, len, Some(data));
+            Ok(())
+        };
+        write().inspect_err(|error| self.note_failure(error, Shortfall::of_write(offset, data)))
     }
 
-    /// Gives the draft an empty tail: after its frozen bytes, or (`from_nothing`) in place of all
-    /// that it has.
-    pub(super) fn start_tail(
-        &mut self,
-        draft: &Draft,
-        inner: &mut Inner,
-        from_nothing: bool,
-    ) -> Result<()> {
-        let (last, head) = (inner.bytes.frozen.pieces.last(), self.head.ts);
-        // An object never grows.
-        let last = last.filter(|_| !from_nothing && !self.is_member());
-        let last = last.filter(|last| !self.drafts.unsettled.contains_key(&last.blob.id));
-        if let Some(tail) = last.and_then(Tail::continuing) {
-            self.require_room()?;
-            inner.bytes.tail = Some(tail);
-            return self.save(draft, inner).inspect_err(|_| inner.bytes.tail = None);
-        }
-        let mut saved = draft.saved(inner);
-        if from_nothing {
-            saved.record = inner.record_with(draft.version, Content::default());
-        }
-        let blob = self.new_blob(inner.home, |index, id| {
-            saved.tail = Some((id, 0));
-            if draft.branch.is_live() { index.save_draft(&saved, head) } else { Ok(()) }
-        });
-        let blob = blob.inspect_err(|_| {
-            let undo = |index: &Index| {
-                if inner.marks.saved {
-                    index.save_draft(&draft.saved(inner), head)
-                } else {
-                    index.forget_draft(draft.version)
-                }
-            };
-            let _ = self.write(undo);
-        })?;
-        inner.marks.saved = draft.branch.is_live();
-        if from_nothing {
-            inner.bytes.frozen = Frozen::default();
-        }
-        match inner.bytes.tail.replace(Tail::new(blob, 0)) {
-            Some(old) => {
-                self.env.reclaim.ring();
-                old.undo()
-            }
-            None => Ok(()),
-        }
+    /// Whether a write at `offset` would first have to copy a good many bytes, or wait for a sync.
+    fn is_slow_to_write(&self, offset: u64) -> bool {
+        self.is_slow(|inner| inner.need_to_write(offset))
+    }
+
+    /// The same, for a change of its size.
+    fn is_slow_to_resize(&self, len: u64) -> bool {
+        self.is_slow(|inner| inner.need_to_resize(len))
+    }
+
+    /// Clears set-user-ID and set-group-ID, as a write by an ordinary user does.
+    fn drop_privileges(&self) -> Result<()> {
+        let change = AttrChange { drop_privileges: true, ..AttrChange::default() };
+        change.apply(&mut self.draft()?.lock().record);
+        Ok(())
     }
 }

@@ -6,25 +6,25 @@
 
 mod blobs;
 mod dropped;
-mod expiry;
 mod staged;
+mod unfinished;
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
-pub(crate) use self::dropped::retire_some;
-use crate::catalog::{Catalog, Env, Shared, State};
-
+pub(crate) use self::unfinished::count_expendable_files;
+use crate::check::strays_in_use;
+use crate::engine::Engine;
 use crate::error::Result;
+use crate::format::Time;
 use crate::index::Sweep;
-use crate::model::{Id, Time, Ts};
-use crate::parts::{KEEP_UNFINISHED, LINGER_CHECK};
+use crate::ledger::Env;
+use crate::parts::MAPPING_CHECK;
+use crate::runtime::{Mutex, rank};
 
 /// Rows per step: about 100 µs under the lock.
-const BATCH: u32 = 12;
+pub(crate) const BATCH: u32 = 12;
 /// Files that share one sync.
 const FILES_PER_SYNC: u32 = 256;
 /// The least time between passes.
@@ -32,24 +32,22 @@ const PAUSE: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_secs(2);
 
 pub(crate) struct Reclaimer {
-    shared: Arc<Shared>,
+    engine: Arc<Engine>,
     sweeps: VecDeque<Sweep>,
-    /// For a dropped table, a handle that was last seen to hold it.
-    blockers: HashMap<Id, u64>,
+
     /// What has been said to hold unexplained files.
     reported: HashSet<std::path::PathBuf>,
-    /// The tables being reclaimed whose last commits are known to be on disk.
-    synced_drops: HashSet<Id>,
+
     has_checked_store: bool,
 }
 
-pub(crate) fn run(env: &Env, reclaimer: &Mutex<Reclaimer>) {
+pub(crate) fn run(env: &Env, reclaimer: &Mutex<Reclaimer, { rank::RECLAIMER }>) {
     let mut earliest = Time::EPOCH;
     while env.reclaim.wait(&env.clock, earliest) {
         let mut reclaimer = reclaimer.lock();
         if let Err(error) = env.durability.require_sound().and_then(|()| reclaimer.pass()) {
             if env.durability.require_sound().is_err() {
-                return reclaimer.shared.lock().note_failed_sync();
+                return reclaimer.engine.lock().note_failed_sync();
             }
             tracing::warn!(%error, "reclaiming failed, and will be tried again");
             env.reclaim.set(env.clock.now().plus(RETRY));
@@ -58,48 +56,36 @@ pub(crate) fn run(env: &Env, reclaimer: &Mutex<Reclaimer>) {
     }
 }
 
-impl Catalog {
-    /// Reclaims all that can be reclaimed now, instead of leaving it to the background thread.
-    pub fn reclaim(&self) -> Result<()> {
-        self.reclaimer.lock().pass().inspect_err(|_| self.lock().note_failed_sync())
-    }
-}
-
 impl Reclaimer {
-    pub fn new(shared: Arc<Shared>) -> Self {
-        // The last daemon may have stopped between expiring commits and sweeping their rows.
-        let sweeps = [Sweep::new(Ts::ZERO, Ts::NEWEST)].into();
-        Self {
-            shared,
-            sweeps,
-            blockers: HashMap::new(),
-            reported: HashSet::new(),
-            synced_drops: HashSet::new(),
-            has_checked_store: false,
-        }
+    pub fn new(engine: Arc<Engine>) -> Self {
+        Self { engine, sweeps: VecDeque::new(), reported: HashSet::new(), has_checked_store: false }
     }
 
     fn is_stopping(&self) -> bool {
-        self.shared.env.reclaim.is_stopped()
+        self.engine.env().reclaim.is_stopped()
     }
 
-    fn pass(&mut self) -> Result<()> {
+    pub fn pass(&mut self) -> Result<()> {
         self.clear_transactions()?;
-        self.expire_unfinished()?;
         let due = self.retire_dropped()?;
+        self.expire_unfinished(&due)?;
+        let room = self.give_way()?;
         self.expire_commits()?;
         self.sweep()?;
-        self.shared.trim_cache()?;
+        self.engine.seam().trim_cache(&self.engine)?;
         self.delete_blobs()?;
-        self.shared.step(State::mend_mirror)?;
+        self.shorten_blobs()?;
+        room.map_or(Ok(()), |room| self.await_room(room))?;
+        self.engine.step(|state| state.mend_mirror())?;
         self.finish_dropped(&due)?;
-        self.shared.env.reserve.refill();
+        self.engine.env().reserve.refill();
         if !std::mem::replace(&mut self.has_checked_store, true) {
             self.report_strays()?;
         }
-        self.shared.step(|state| {
-            if state.drafts.any_lingering() {
-                state.env.reclaim.set(state.now().plus(LINGER_CHECK));
+        self.engine.step(|state| {
+            state.end_failed_drafts();
+            if state.drafts().any_mapped() {
+                state.env().reclaim.set(state.now().plus(MAPPING_CHECK));
             }
         });
         Ok(())
@@ -107,43 +93,38 @@ impl Reclaimer {
 
     /// Looks through the whole store, which is done once after each start. It deletes nothing.
     fn report_strays(&mut self) -> Result<()> {
-        for path in self.shared.strays()? {
+        for path in strays_in_use(&self.engine)? {
             self.report(&path);
         }
         Ok(())
     }
 
-    fn expire_unfinished(&self) -> Result<()> {
-        self.shared.step(|state| {
-            for file in state.index.unfinished_until(state.now().minus(KEEP_UNFINISHED))? {
-                state.write(|index| index.remove_unfinished(&file))?;
-            }
-            if let Some(oldest) = state.index.oldest_unfinished()? {
-                state.env.reclaim.set(oldest.plus(KEEP_UNFINISHED));
-            }
-            Ok(())
-        })
-    }
-
     fn sweep(&mut self) -> Result<()> {
-        // The rows that a commit ends must be in the past before a sweep comes looking for them.
-        self.shared.step(|state| {
-            if let Some(member) = state.member.as_mut().filter(|_| state.index.unfolded().is_none())
-            {
-                self.sweeps.extend(member.sweeps.drain(..));
-            }
-        });
+        self.sweeps.extend(self.engine.step(|state| state.take_sweeps()));
         while !self.is_stopping()
             && let Some(sweep) = self.sweeps.front_mut()
         {
-            *sweep = self.shared.step(|state| state.write(|index| index.sweep(sweep, BATCH)))?;
+            *sweep = self.engine.step(|state| state.write(|index| index.sweep(sweep, BATCH)))?;
             if sweep.is_done() {
                 self.sweeps.pop_front();
             }
         }
         Ok(())
     }
-}
 
-#[cfg(test)]
-mod tests;
+    /// Expires the commits that are past `retain`, or that show a purged table.
+    fn expire_commits(&self) -> Result<()> {
+        let (oldest, purged) = self.engine.step(|state| -> Result<_> {
+            let now = state.now();
+            if let Some(next) = state.write(|index| index.expire_pins(now))? {
+                state.env().reclaim.set(next);
+            }
+            let oldest = state.oldest_retained()?;
+            if let Some(next) = state.index().commit_from(oldest.next())? {
+                state.env().reclaim.set(state.expiry_of(next.time));
+            }
+            Ok((oldest, state.index().purged()?))
+        })?;
+        self.engine.seam().expire(&self.engine, oldest, &purged)
+    }
+}

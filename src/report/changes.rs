@@ -6,14 +6,14 @@ use std::path::Path;
 
 use super::contents::{kind_of, subject_paths};
 use super::line::Line;
-use crate::catalog::{Caller, Catalog};
+use crate::engine::{Engine, Snapshot};
 use crate::error::{Error, Result};
-use crate::history::{Diff, Difference, Snapshot, follow};
+use crate::format::{Action, Content, Ts, merged_from};
 use crate::index::{At, Index};
-use crate::merge::merged_from;
-use crate::model::{Action, Ts};
+use crate::node::Caller;
+use crate::view::{Diff, Difference, follow};
 
-/// How many of a commit's changes the log spells out.
+/// How many of a commit's changes `atomicfs log` spells out.
 const LISTED: usize = 10;
 
 fn line_of(difference: &Difference) -> Line {
@@ -21,7 +21,7 @@ fn line_of(difference: &Difference) -> Line {
     Line::default()
         .with("change", difference.change)
         .with("type", kind_of(record))
-        .with("bytes", record.content().map(crate::model::Content::size))
+        .with("bytes", record.content().map(Content::size))
         .name("path", difference.path.as_slice())
         .name("from", difference.from.as_deref())
 }
@@ -43,114 +43,104 @@ fn merges(index: &Index, ts: Ts, added: &[Vec<u8>]) -> Result<Vec<Line>> {
     Ok(lines)
 }
 
-impl Catalog {
-    /// Writes a line for each difference under `path`, which starts at the root. It leaves out
-    /// what is in directories that the caller may not list.
-    pub fn diff(
-        &self,
-        caller: &Caller,
-        path: &Path,
-        [from, to]: [&Snapshot; 2],
-        out: &mut dyn Write,
-    ) -> Result<()> {
-        let was_there = self.read_history(caller, path, |index, names, caller| {
-            let mut emit = |difference: Difference| line_of(&difference).write(out);
-            Diff::new(index, [from.commit(), to.commit()], caller, &mut emit).run(names, false)
-        })?;
-        if was_there { Ok(()) } else { Err(Error::NotFound) }
-    }
+/// See [`Catalog::diff`](crate::Catalog::diff).
+pub(crate) fn diff(
+    engine: &Engine,
+    caller: &Caller,
+    path: &Path,
+    [from, to]: [&Snapshot; 2],
+    out: &mut dyn Write,
+) -> Result<()> {
+    let was_there = read_history(engine, caller, path, |index, names, caller| {
+        let mut emit = |difference: Difference| line_of(&difference).write(out);
+        Diff::new(index, [from.commit(), to.commit()], caller, &mut emit).run(names, false)
+    })?;
+    if was_there { Ok(()) } else { Err(Error::NotFound) }
+}
 
-    /// Writes a line for each kept commit up to `until` that changed something under `path`, oldest
-    /// first, and says whether anything was at the path in any of them.
-    ///
-    /// With `after`, it begins after that one, and leaves out no change: those of a commit that is no
-    /// longer kept count for the next that is.
-    pub fn log(
-        &self,
-        caller: &Caller,
-        path: &Path,
-        after: Option<&Snapshot>,
-        until: &Snapshot,
-        out: &mut dyn Write,
-    ) -> Result<bool> {
-        self.read_history(caller, path, |index, names, caller| {
-            let (mut previous, mut ever) = (after.map(Snapshot::commit), false);
-            if let Some(ts) = previous {
-                let mut nothing = |_: Difference| Ok(());
-                ever = Diff::new(index, [ts, ts], caller, &mut nothing)
-                    .run(names, true)
-                    .unwrap_or(false);
+/// See [`Catalog::log`](crate::Catalog::log).
+pub(crate) fn log(
+    engine: &Engine,
+    caller: &Caller,
+    path: &Path,
+    after: Option<&Snapshot>,
+    until: &Snapshot,
+    out: &mut dyn Write,
+) -> Result<bool> {
+    read_history(engine, caller, path, |index, names, caller| {
+        let (mut previous, mut ever) = (after.map(Snapshot::commit), false);
+        if let Some(ts) = previous {
+            let mut nothing = |_: Difference| Ok(());
+            ever =
+                Diff::new(index, [ts, ts], caller, &mut nothing).run(names, true).unwrap_or(false);
+        }
+        let first = previous.map_or(Ts::ZERO, Ts::next);
+        index.each_commit_in(first..=until.commit(), |ts, set| {
+            let (mut count, mut listed, mut added) = (0, Vec::new(), Vec::new());
+            let mut emit = |difference: Difference| {
+                count += 1;
+                if set.action == Action::Merge && difference.change == "added" {
+                    added.push(difference.path.clone());
+                }
+                listed.extend((listed.len() < LISTED).then(|| line_of(&difference)));
+                Ok(())
+            };
+            // Without the commit before it, all that is known is what its author named.
+            let before =
+                previous.replace(ts).filter(|before| after.is_some() || before.next() == ts);
+            match Diff::new(index, [before.unwrap_or(ts), ts], caller, &mut emit).run(names, true) {
+                Err(Error::Denied) => return Ok(()),
+                found => ever |= found?,
             }
-            let first = previous.map_or(Ts::ZERO, Ts::next);
-            index.each_commit_in(first..=until.commit(), |ts, set| {
-                let (mut count, mut listed, mut added) = (0, Vec::new(), Vec::new());
-                let mut emit = |difference: Difference| {
-                    count += 1;
-                    if set.action == Action::Merge && difference.change == "added" {
-                        added.push(difference.path.clone());
-                    }
-                    listed.extend((listed.len() < LISTED).then(|| line_of(&difference)));
-                    Ok(())
+            let mut line = Line::default()
+                .with("ts", ts.0)
+                .time("time", set.time)
+                .author(&set.author)
+                .with("host", &set.host)
+                .with("action", set.action);
+            if before.is_some() {
+                line = line.with("count", count);
+            } else {
+                let is_under = |path: Vec<u8>| {
+                    names.is_empty()
+                        || path
+                            .split(|&byte| byte == b'/')
+                            .take(names.len())
+                            .eq(names.iter().copied())
                 };
-                // Without the commit before it, all that is known is what its author named.
-                let before =
-                    previous.replace(ts).filter(|before| after.is_some() || before.next() == ts);
-                match Diff::new(index, [before.unwrap_or(ts), ts], caller, &mut emit)
-                    .run(names, true)
-                {
-                    Err(Error::Denied) => return Ok(()),
-                    found => ever |= found?,
-                }
-                let mut line = Line::default()
-                    .with("ts", ts.0)
-                    .time("time", set.time)
-                    .author(&set.author)
-                    .with("host", &set.host)
-                    .with("action", set.action);
-                if before.is_some() {
-                    line = line.with("count", count);
-                } else {
-                    let is_under = |path: Vec<u8>| {
-                        names.is_empty()
-                            || path
-                                .split(|&byte| byte == b'/')
-                                .take(names.len())
-                                .eq(names.iter().copied())
-                    };
-                    count = usize::from(
-                        caller.is_none()
-                            && subject_paths(index, ts, &set)?.into_iter().flatten().any(is_under),
-                    );
-                    line = line.with("count", ());
-                }
-                if count == 0 {
-                    return Ok(());
-                }
-                let merges =
-                    (set.action == Action::Merge).then(|| merges(index, ts, &added)).transpose()?;
-                line.with("changes", listed).with("merges", merges).write(out)
-            })?;
-            Ok(ever)
-        })
-    }
-
-    /// Runs `work`, which says whether the path was ever there, on fully folded history.
-    fn read_history(
-        &self,
-        caller: &Caller,
-        path: &Path,
-        mut work: impl FnMut(&Index, &[&[u8]], Option<&Caller>) -> Result<bool>,
-    ) -> Result<bool> {
-        let names: Vec<_> = path.iter().map(OsStrExt::as_bytes).collect();
-        let caller = (!self.lock().acts_for(caller, 0)).then_some(caller);
-        loop {
-            self.shared.finish_folding()?;
-            let found = self.shared.read(|index| {
-                index.unfolded().map_or_else(|| work(index, &names, caller).map(Some), |_| Ok(None))
-            })?;
-            if let Some(was_there) = found {
-                return Ok(was_there);
+                count = usize::from(
+                    caller.is_none()
+                        && subject_paths(index, ts, &set)?.into_iter().flatten().any(is_under),
+                );
+                line = line.with("count", ());
             }
+            if count == 0 {
+                return Ok(());
+            }
+            let merges =
+                (set.action == Action::Merge).then(|| merges(index, ts, &added)).transpose()?;
+            line.with("changes", listed).with("merges", merges).write(out)
+        })?;
+        Ok(ever)
+    })
+}
+
+/// Runs `work`, which says whether the path was ever there, on fully folded history.
+fn read_history(
+    engine: &Engine,
+    caller: &Caller,
+    path: &Path,
+    mut work: impl FnMut(&Index, &[&[u8]], Option<&Caller>) -> Result<bool>,
+) -> Result<bool> {
+    let names: Vec<_> = path.iter().map(OsStrExt::as_bytes).collect();
+    let caller = (!engine.lock().acts_for(caller, 0)).then_some(caller);
+    loop {
+        engine.finish_folding()?;
+        let found = engine.read(|index| {
+            index.unfolded().map_or_else(|| work(index, &names, caller).map(Some), |_| Ok(None))
+        })?;
+        if let Some(was_there) = found {
+            return Ok(was_there);
         }
     }
 }

@@ -3,18 +3,21 @@
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use super::line::Line;
-use crate::catalog::{Caller, Catalog};
+use crate::engine::{Engine, Listing};
 use crate::error::{Error, Result};
+use crate::format::{Body, ChangeSet, Record, Role, Subject, Ts, merged_from};
+use crate::ids::FileId;
 use crate::index::{At, Child, Index, Tree};
-use crate::merge::merged_from;
+use crate::metadata::WriteMode;
 use crate::metadata::sql::Definition;
-use crate::model::{Body, ChangeSet, Id, Record, Role, Subject, Ts};
-use crate::tree::{Node, Target, path_of, path_to};
+use crate::node::{Caller, Node, Target};
+use crate::view::{path_of, path_to};
 
 /// The regular files under a directory, and their bytes. Each hard link counts.
-fn usage(tree: Tree, directory: Id) -> Result<(u64, u64)> {
+fn usage(tree: Tree, directory: FileId) -> Result<(u64, u64)> {
     let (mut parts, mut bytes) = (0, 0);
     tree.walk(directory, |_, _, child| {
         if let Some(content) = child.row.value.content() {
@@ -45,12 +48,12 @@ fn with_definition(line: Line, tree: Tree, child: &Child) -> Result<Line> {
 }
 
 fn uuid_of(child: &Child) -> Option<uuid::Uuid> {
-    child.row.value.object().map(|object| object.uuid)
+    child.row.value.container().map(|container| container.uuid)
 }
 
 pub(super) fn databases(index: &Index, out: &mut dyn Write) -> Result<()> {
     let tree = index.tree(At::Live);
-    tree.each_child(Id::ROOT, |database| {
+    tree.each_child(FileId::ROOT, |database| {
         let line = Line::default()
             .name("database", database.name.as_slice())
             .with("uuid", uuid_of(&database))
@@ -63,7 +66,7 @@ fn each_table(
     tree: Tree,
     mut visit: impl FnMut(&dyn Fn() -> Line, &Child) -> Result<()>,
 ) -> Result<()> {
-    tree.each_child(Id::ROOT, |database| {
+    tree.each_child(FileId::ROOT, |database| {
         tree.each_child(database.id, |table| {
             let line = || {
                 Line::default()
@@ -75,12 +78,16 @@ fn each_table(
     })
 }
 
-pub(super) fn tables(index: &Index, out: &mut dyn Write) -> Result<()> {
+pub(super) fn tables(index: &Index, default: WriteMode, out: &mut dyn Write) -> Result<()> {
     let tree = index.tree(At::Live);
     each_table(tree, |line, table| {
         let (parts, bytes) = usage(tree, table.id)?;
         let line = line().with("uuid", uuid_of(table)).with("state", state_of(&table.row.value));
-        with_definition(line.with("parts", parts).with("bytes", bytes), tree, table)?.write(out)
+        let setting = |id| tree.xattrs(id).map(|xattrs| WriteMode::of(&xattrs));
+        let inherited = table.row.value.parent().map(setting).transpose()?.flatten();
+        let writes = setting(table.id)?.or(inherited).unwrap_or(default);
+        let line = line.with("parts", parts).with("bytes", bytes).with("writes", writes);
+        with_definition(line, tree, table)?.write(out)
     })
 }
 
@@ -145,43 +152,41 @@ pub(super) fn commits(index: &Index, out: &mut dyn Write) -> Result<()> {
     })
 }
 
-impl Catalog {
-    pub(super) fn describe_stored(
-        &self,
-        caller: &Caller,
-        directory: Node,
-        out: &mut dyn Write,
-    ) -> Result<()> {
-        // The open directory keeps its view for as long as this takes.
-        let _open = self.open_directory(caller, directory)?;
-        let (at, id, sees_all) = {
-            let state = self.lock();
-            let sees_all = state.acts_for(caller, 0);
-            match directory.0 {
-                Target::Live { branch, id, .. } => (branch.at(), id, sees_all),
-                Target::Directory { view, id } => (state.point_of(view)?, id, sees_all),
-                _ => return Err(Error::NotADirectory),
-            }
-        };
-        self.shared.read(|index| {
-            let tree = index.tree(at);
-            tree.each_child(id, |child| {
-                let record = &child.row.value;
-                let kind = kind_of(record);
-                // A sum could tell a user about directories that are closed to them.
-                let sum = record.is_directory() && (sees_all || record.uid == caller.uid);
-                let usage = sum.then(|| usage(tree, child.id)).transpose()?;
-                let size = (!record.is_directory()).then(|| record.size());
-                Line::default()
-                    .name("name", child.name.as_slice())
-                    .with("type", kind)
-                    .with("state", (kind == "table").then(|| state_of(record)))
-                    .with("parts", usage.map(|(parts, _)| parts))
-                    .with("bytes", usage.map(|(_, bytes)| bytes).or(size))
-                    .time("modified", record.mtime)
-                    .with("uuid", uuid_of(&child))
-                    .write(out)
-            })
+pub(super) fn describe_stored(
+    engine: &Arc<Engine>,
+    caller: &Caller,
+    directory: Node,
+    out: &mut dyn Write,
+) -> Result<()> {
+    // The open directory keeps its view for as long as this takes.
+    let _open = Listing::open(engine, caller, directory)?;
+    let (at, id, sees_all) = {
+        let state = engine.lock();
+        let sees_all = state.acts_for(caller, 0);
+        match directory.0 {
+            Target::Live { branch, id, .. } => (branch.at(), id, sees_all),
+            Target::Directory { view, id } => (state.point_of(view)?, id, sees_all),
+            _ => return Err(Error::NotADirectory),
+        }
+    };
+    engine.read(|index| {
+        let tree = index.tree(at);
+        tree.each_child(id, |child| {
+            let record = &child.row.value;
+            let kind = kind_of(record);
+            // A sum could tell a user about directories that are closed to them.
+            let sum = record.is_directory() && (sees_all || record.uid == caller.uid);
+            let usage = sum.then(|| usage(tree, child.id)).transpose()?;
+            let size = (!record.is_directory()).then(|| record.size());
+            Line::default()
+                .name("name", child.name.as_slice())
+                .with("type", kind)
+                .with("state", (kind == "table").then(|| state_of(record)))
+                .with("parts", usage.map(|(parts, _)| parts))
+                .with("bytes", usage.map(|(_, bytes)| bytes).or(size))
+                .time("modified", record.mtime)
+                .with("uuid", uuid_of(&child))
+                .write(out)
         })
-    }
+    })
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 
 use crate::error::Result;
-use crate::model::{Author, Time};
+use crate::format::{Author, Time};
 
 #[derive(Default, Serialize)]
 pub(crate) struct Line(Map<String, Value>);

@@ -6,21 +6,28 @@ mod activity;
 mod changes;
 mod contents;
 mod line;
-mod refusals;
 mod space;
 
 use std::io::Write;
+use std::sync::Arc;
 
 use serde::Serialize;
 
-pub(crate) use refusals::Refusals;
-
+pub(crate) use self::activity::awaited_by;
+use self::activity::{
+    draft_line, dropped_for, dropped_line, handle_line, open_drafts, open_handles, refusal_lines,
+    snapshot_lines, transaction_lines, unfinished_for, unfinished_line,
+};
+pub(crate) use self::changes::{diff, log};
+use self::contents::describe_stored;
 pub(crate) use self::line::Line;
-use crate::catalog::{Caller, Catalog, State};
+use self::space::space_lines;
+use crate::engine::Engine;
 use crate::error::Result;
-use crate::index::FORMAT_VERSION;
-use crate::model::Id;
-use crate::tree::{Hub, Node, Target};
+use crate::format::FORMAT_VERSION;
+use crate::ids::FileId;
+use crate::namespace::Namespace;
+use crate::node::{Caller, DotDir, Node, Target};
 
 /// A table of facts about the catalog. The manual lists the fields of each.
 #[allow(missing_docs)]
@@ -90,109 +97,110 @@ pub struct Summary {
     pub errors: u64,
 }
 
-impl Catalog {
-    /// Writes a report, whoever asks: it names everything in the catalog.
-    pub fn report(&self, report: Report, out: &mut dyn Write) -> Result<()> {
-        let everything = &Caller::new(0, 0, 0, 0, "");
-        let lines = match report {
-            Report::Databases => return self.shared.read(|index| contents::databases(index, out)),
-            Report::Tables => return self.shared.read(|index| contents::tables(index, out)),
-            Report::Parts => return self.shared.read(|index| contents::parts(index, out)),
-            Report::Commits => return self.shared.read(|index| contents::commits(index, out)),
-            Report::Drafts => {
-                self.each_briefly(|state| Ok(state.open_drafts()), State::draft_line, out)?;
-                return self.describe(everything, Node(Target::Hub(Hub::Unfinished)), out);
-            }
-            Report::Handles => {
-                return self.each_briefly(
-                    |state| Ok(state.open_handles()),
-                    State::handle_line,
-                    out,
-                );
-            }
-            Report::Dropped => {
-                return self.describe(everything, Node(Target::Hub(Hub::Dropped)), out);
-            }
-            Report::Snapshots => self.lock().snapshot_lines()?,
-            Report::Transactions => self.lock().transaction_lines(everything),
-            Report::Space => self.space_lines()?,
-            Report::Errors => self.lock().refusals.lines(),
-        };
-        lines.into_iter().try_for_each(|line| line.write(out))
-    }
+/// See [`Catalog::report`](crate::Catalog::report).
+pub(crate) fn report(engine: &Arc<Engine>, report: Report, out: &mut dyn Write) -> Result<()> {
+    let everything = &Caller::new(0, 0, 0, 0, "");
+    let lines = match report {
+        Report::Databases => return engine.read(|index| contents::databases(index, out)),
+        Report::Tables => {
+            return engine.read(|index| contents::tables(index, engine.env().options.writes, out));
+        }
+        Report::Parts => return engine.read(|index| contents::parts(index, out)),
+        Report::Commits => return engine.read(|index| contents::commits(index, out)),
+        Report::Drafts => {
+            each_briefly(engine, |state| Ok(open_drafts(state)), draft_line, out)?;
+            return describe(engine, everything, Node(Target::DotDir(DotDir::Unfinished)), out);
+        }
+        Report::Handles => {
+            return each_briefly(engine, |state| Ok(open_handles(state)), handle_line, out);
+        }
+        Report::Dropped => {
+            return describe(engine, everything, Node(Target::DotDir(DotDir::Dropped)), out);
+        }
+        Report::Snapshots => snapshot_lines(&engine.lock())?,
+        Report::Transactions => transaction_lines(&engine.lock(), everything),
+        Report::Space => space_lines(engine)?,
+        Report::Errors => refusal_lines(&engine.lock()),
+    };
+    lines.into_iter().try_for_each(|line| line.write(out))
+}
 
-    /// Writes a line for each thing in a directory, with what a listing leaves out: UUIDs, the
-    /// size of each table, and detached tables.
-    pub fn describe(&self, caller: &Caller, directory: Node, out: &mut dyn Write) -> Result<()> {
-        let lines = match directory.0 {
-            Target::Hub(Hub::Snapshots) => self.lock().snapshot_lines()?,
-            Target::Hub(Hub::Transactions) => self.lock().transaction_lines(caller),
-            Target::Hub(Hub::Unfinished) => {
-                return self.each_briefly(
-                    |state| state.unfinished_for(caller),
-                    |_, file| Ok(file.line()),
-                    out,
-                );
-            }
-            Target::Hub(Hub::Dropped) => {
-                return self.each_briefly(
-                    |state| state.dropped_for(caller),
-                    State::dropped_line,
-                    out,
-                );
-            }
-            _ => return self.describe_stored(caller, directory, out),
-        };
-        lines.into_iter().try_for_each(|line| line.write(out))
-    }
+/// See [`Catalog::describe`](crate::Catalog::describe).
+pub(crate) fn describe(
+    engine: &Arc<Engine>,
+    caller: &Caller,
+    directory: Node,
+    out: &mut dyn Write,
+) -> Result<()> {
+    let lines = match directory.0 {
+        Target::DotDir(DotDir::Snapshots) => snapshot_lines(&engine.lock())?,
+        Target::DotDir(DotDir::Transactions) => transaction_lines(&engine.lock(), caller),
+        Target::DotDir(DotDir::Unfinished) => {
+            return each_briefly(
+                engine,
+                |state| unfinished_for(state, caller),
+                |_, file| Ok(unfinished_line(file)),
+                out,
+            );
+        }
+        Target::DotDir(DotDir::Dropped) => {
+            return each_briefly(
+                engine,
+                |state| dropped_for(state, caller),
+                |state, row| dropped_line(state, engine.seam(), row),
+                out,
+            );
+        }
+        _ => return describe_stored(engine, caller, directory, out),
+    };
+    lines.into_iter().try_for_each(|line| line.write(out))
+}
 
-    /// Writes a line for each item, taking the lock anew for each.
-    fn each_briefly<T>(
-        &self,
-        items: impl FnOnce(&State) -> Result<Vec<T>>,
-        line: impl Fn(&State, &T) -> Result<Line>,
-        out: &mut dyn Write,
-    ) -> Result<()> {
-        let items = items(&self.lock())?;
-        items.iter().try_for_each(|item| self.shared.step(|state| line(state, item))?.write(out))
-    }
+/// Writes a line for each item, taking the lock anew for each.
+fn each_briefly<T>(
+    engine: &Arc<Engine>,
+    items: impl FnOnce(&Namespace) -> Result<Vec<T>>,
+    line: impl Fn(&Namespace, &T) -> Result<Line>,
+    out: &mut dyn Write,
+) -> Result<()> {
+    let items = items(&engine.lock())?;
+    items.iter().try_for_each(|item| engine.step(|state| line(state, item))?.write(out))
+}
 
-    /// Counts things.
-    pub fn summary(&self) -> Result<Summary> {
-        let state = self.lock();
-        let (mut databases, mut tables) = (0, 0);
-        state.live().each_child(Id::ROOT, |database| {
-            databases += 1;
-            tables += u64::from(database.row.value.nlink.saturating_sub(2));
-            Ok(())
-        })?;
-        // A member has no commit that the cluster lacks.
-        let durable = if state.is_member() { state.head.ts } else { state.durable };
-        let at_risk = state.index.commit_from(durable.next())?;
-        let (unused_files, reclaim_queue) = state.index.unused_blob_counts()?;
-        Ok(Summary {
-            format: FORMAT_VERSION,
-            retain_seconds: state.env.retain.as_secs_f64(),
-            ts: state.head.ts.0,
-            oldest_ts: state.oldest_retained()?.0,
-            durable_ts: durable.0,
-            durable_lag_seconds: at_risk.map_or(0.0, |it| state.now().since(it.time).as_secs_f64()),
-            databases,
-            tables,
-            dropped: state.index.dropped_count()?,
-            snapshots: state.index.pins()?.len() as u64,
-            transactions: state.transactions.all().len() as u64,
-            drafts: state.drafts.all().len() as u64,
-            unfinished: state.index.unfinished_count()?,
-            handles: state.handles.all().len() as u64,
-            unused_files,
-            reclaim_queue,
-            unsummed_bytes: state.index.unsummed_bytes()?,
-            free_bytes: state.env.reserve.free_bytes(),
-            disk_full: state.env.reserve.is_disk_full(),
-            sync_failed: state.env.durability.require_sound().is_err(),
-            conflicts: state.transactions.lost,
-            errors: state.refusals.total,
-        })
-    }
+/// See [`Catalog::summary`](crate::Catalog::summary).
+pub(crate) fn summary(engine: &Arc<Engine>) -> Result<Summary> {
+    let state = engine.lock();
+    let (mut databases, mut tables) = (0, 0);
+    state.live().each_child(FileId::ROOT, |database| {
+        databases += 1;
+        tables += u64::from(database.row.value.nlink.saturating_sub(2));
+        Ok(())
+    })?;
+    let durable = state.order().durable(&state);
+    let at_risk = state.index().commit_from(durable.next())?;
+    let (unused_files, reclaim_queue) = state.index().unused_blob_counts()?;
+    Ok(Summary {
+        format: FORMAT_VERSION,
+        retain_seconds: state.env().retain.as_secs_f64(),
+        ts: state.head().ts.0,
+        oldest_ts: state.oldest_retained()?.0,
+        durable_ts: durable.0,
+        durable_lag_seconds: at_risk.map_or(0.0, |it| state.now().since(it.time).as_secs_f64()),
+        databases,
+        tables,
+        dropped: state.index().dropped_count()?,
+        snapshots: state.index().pins()?.len() as u64,
+        transactions: state.transactions().all().len() as u64,
+        drafts: state.drafts().all().len() as u64,
+        unfinished: state.index().unfinished_count()?,
+        handles: state.handles().all().len() as u64,
+        unused_files,
+        reclaim_queue,
+        unsummed_bytes: state.index().unsummed_bytes()?,
+        free_bytes: state.env().reserve.free_bytes(),
+        disk_full: state.env().reserve.is_disk_full(),
+        sync_failed: state.env().durability.require_sound().is_err(),
+        conflicts: state.transactions().lost(),
+        errors: state.refusal_count(),
+    })
 }

@@ -7,13 +7,19 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::ControlFlow;
 use std::path::Path;
 
+use super::activity::open_drafts;
 use super::line::Line;
-use crate::catalog::{Catalog, State};
+use crate::engine::Engine;
 use crate::error::Result;
-use crate::index::{self, At, Index, Use, User};
+use crate::format::{
+    ASIDE_DIRECTORY, BACKUP_DIRECTORY, Extent, INDEX_FILE_NAME, REDO_FILE_NAME, Ts, Unfinished,
+    WAL_FILE_NAME,
+};
+use crate::ids::{BlobId, TxnId};
+use crate::index::{At, Index, Use, User};
 use crate::metadata::names::dropped_name;
-use crate::model::{Id, Ts};
-use crate::{backup, check};
+use crate::namespace::Namespace;
+use crate::parts::Draft;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Holder {
@@ -35,9 +41,9 @@ enum Holder {
 /// What only the running catalog knows.
 #[derive(Default)]
 struct Activity {
-    transactions: HashMap<Id, Vec<u8>>,
-    open_blobs: HashMap<Id, Holder>,
-    drafts: Vec<std::sync::Arc<crate::parts::Draft>>,
+    transactions: HashMap<TxnId, Vec<u8>>,
+    open_blobs: HashMap<BlobId, Holder>,
+    drafts: Vec<std::sync::Arc<Draft>>,
 }
 
 impl Holder {
@@ -77,50 +83,45 @@ fn bytes_under(path: &Path) -> u64 {
     }
 }
 
-impl State {
-    fn activity(&self) -> Activity {
-        let transactions =
-            self.transactions.all().map(|it| (it.branch.id, it.name.clone())).collect();
-        let mut activity =
-            Activity { transactions, drafts: self.open_drafts(), ..Activity::default() };
-        for (_, open) in self.handles.all() {
-            for extent in self.handles.record(open.node.number()).map_or(&[][..], |it| it.extents())
-            {
-                let author = open.caller.author();
-                activity.open_blobs.insert(extent.blob, Holder::Handle(author.pid, author.process));
-            }
+fn activity(state: &Namespace) -> Activity {
+    let transactions =
+        state.transactions().all().map(|it| (it.branch.id, it.name.clone())).collect();
+    let mut activity = Activity { transactions, drafts: open_drafts(state), ..Activity::default() };
+    for (_, open) in state.handles().all() {
+        for extent in state.handles().record(open.node.number()).map_or(&[][..], |it| it.extents())
+        {
+            let author = open.caller.author();
+            activity.open_blobs.insert(extent.blob, Holder::Handle(author.pid, author.process));
         }
-        activity
     }
+    activity
 }
 
-impl Catalog {
-    /// It costs the history and the dropped tables, and one quick pass over the blobs' rows.
-    pub(super) fn space_lines(&self) -> Result<Vec<Line>> {
-        let (activity, env) = (self.lock().activity(), &self.shared.env);
-        let mut held = self.shared.read(|index| stored(index, &activity))?;
-        for draft in &activity.drafts {
-            let author = draft.author();
-            *held.entry(Holder::Handle(author.pid, author.process)).or_default() +=
-                draft.stored_bytes();
-        }
-        let under = |name: &str| bytes_under(&env.store.root().join(name));
-        held.extend([
-            (
-                Holder::Index,
-                [index::FILE_NAME, index::LOG_FILE_NAME, index::REDO_FILE_NAME, backup::DIRECTORY]
-                    .map(under)
-                    .iter()
-                    .sum(),
-            ),
-            (Holder::Reserve, env.reserve.held()),
-            (Holder::Aside, under(check::ASIDE)),
-        ]);
-        held.retain(|holder, bytes| {
-            *bytes > 0 || matches!(holder, Holder::Live | Holder::Snapshot(..) | Holder::History)
-        });
-        Ok(held.iter().map(|(holder, bytes)| holder.line(*bytes)).collect())
+/// It costs the history and the dropped tables, and one quick pass over the blobs' rows.
+pub(super) fn space_lines(engine: &Engine) -> Result<Vec<Line>> {
+    let (activity, env) = (activity(&engine.lock()), engine.env());
+    let mut held = engine.read(|index| stored(index, &activity))?;
+    for draft in &activity.drafts {
+        let author = draft.author();
+        *held.entry(Holder::Handle(author.pid, author.process)).or_default() +=
+            draft.stored_bytes();
     }
+    let under = |name: &str| bytes_under(&env.store.root().join(name));
+    held.extend([
+        (
+            Holder::Index,
+            [INDEX_FILE_NAME, WAL_FILE_NAME, REDO_FILE_NAME, BACKUP_DIRECTORY]
+                .map(under)
+                .iter()
+                .sum(),
+        ),
+        (Holder::Reserve, env.reserve.held()),
+        (Holder::Aside, under(ASIDE_DIRECTORY)),
+    ]);
+    held.retain(|holder, bytes| {
+        *bytes > 0 || matches!(holder, Holder::Live | Holder::Snapshot(..) | Holder::History)
+    });
+    Ok(held.iter().map(|(holder, bytes)| holder.line(*bytes)).collect())
 }
 
 fn stored(index: &Index, activity: &Activity) -> Result<BTreeMap<Holder, u64>> {
@@ -128,8 +129,8 @@ fn stored(index: &Index, activity: &Activity) -> Result<BTreeMap<Holder, u64>> {
     // Commits that are kept for a reason of their own.
     let mut kept = BTreeMap::new();
     // For each blob that more than the live tree uses: how many such uses, and their holder.
-    let mut others = HashMap::<Id, (u64, Holder)>::new();
-    let mut count = |extents: &[crate::model::Extent], holder: &Holder| {
+    let mut others = HashMap::<BlobId, (u64, Holder)>::new();
+    let mut count = |extents: &[Extent], holder: &Holder| {
         for extent in extents {
             let (uses, first) = others.entry(extent.blob).or_insert_with(|| (0, holder.clone()));
             (*uses, *first) = (*uses + 1, holder.min(first).clone());
@@ -177,12 +178,19 @@ fn stored(index: &Index, activity: &Activity) -> Result<BTreeMap<Holder, u64>> {
         count(record.extents(), &holder);
         Ok(())
     })?;
+    // What an unfinished append has added to a blob goes with it, whoever holds the rest.
+    let appended: HashMap<_, _> = (index.all_unfinished()?.iter())
+        .filter_map(Unfinished::continued)
+        .map(|(extent, before)| (extent.blob, extent.len.saturating_sub(before.start)))
+        .collect();
     let mut live_bytes = index.used_bytes()?.1;
     for (id, (uses, holder)) in others {
-        if let Some(blob) = index.blob(id)?.filter(|blob| blob.refs <= uses) {
-            live_bytes = live_bytes.saturating_sub(blob.blocks * 512);
-            *held.entry(holder).or_default() += blob.blocks * 512;
-        }
+        let Some(blob) = index.blob(id)? else { continue };
+        let added = appended.get(&id).map_or(0, |&added| added.min(blob.blocks * 512));
+        let rest = if blob.refs <= uses { blob.blocks * 512 - added } else { 0 };
+        live_bytes = live_bytes.saturating_sub(added + rest);
+        *held.entry(Holder::Unfinished).or_default() += added;
+        *held.entry(holder).or_default() += rest;
     }
     held.insert(Holder::Live, live_bytes);
     for blob in index.unused_blobs(0, u32::MAX)? {

@@ -9,18 +9,20 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::OpenBlobs;
-use crate::model::Id;
+use super::patch::{Frame, Overlay};
+use crate::ids::BlobId;
+use crate::runtime::Mutex;
 
 pub(crate) struct Blob {
-    pub id: Id,
+    pub id: BlobId,
     /// Read-only, so that a lease on it can tell whether writers remain.
     pub file: File,
     /// It is empty, in place of one that is missing or has yet to be fetched.
-    pub is_stand_in: bool,
+    pub is_placeholder: bool,
     usage: Mutex<Usage>,
+    /// If it is a patch: the frames that have been read or written since it was opened.
+    overlay: Mutex<Option<Arc<Overlay>>>,
     registry: Arc<OpenBlobs>,
 }
 
@@ -37,8 +39,9 @@ pub(crate) struct Exposure(Arc<Blob>);
 pub(crate) struct Extension(Arc<Blob>);
 
 impl Blob {
-    pub(super) fn new(id: Id, file: File, registry: Arc<OpenBlobs>) -> Self {
-        Self { id, file, is_stand_in: false, usage: Mutex::default(), registry }
+    pub(super) fn new(id: BlobId, file: File, registry: Arc<OpenBlobs>) -> Self {
+        let (usage, overlay) = (Mutex::default(), Mutex::default());
+        Self { id, file, is_placeholder: false, usage, overlay, registry }
     }
 
     /// Opens it for writing, wherever it has been moved to.
@@ -60,7 +63,7 @@ impl Blob {
         Some(Exposure(Arc::clone(self)))
     }
 
-    /// Claims its end, if it is `len` long, not exposed and not being extended.
+    /// Reserves its end, if it is `len` long, not exposed and not being extended.
     pub fn extend(self: &Arc<Self>, len: u64) -> Option<Extension> {
         let mut usage = self.usage.lock();
         // A blob with another name is shared with an import's source, or with a backup.
@@ -69,7 +72,36 @@ impl Blob {
             return None;
         }
         usage.extended = true;
+        drop(usage);
+        // What an earlier draft had added may have been cut off again.
+        self.overlay.lock().take_if(|it| it.len() > len);
         Some(Extension(Arc::clone(self)))
+    }
+
+    /// What the first `len` bytes of this patch add up to, if that is known without reading them.
+    pub fn known_overlay(&self, len: u64) -> Option<Arc<Overlay>> {
+        self.overlay.lock().clone().filter(|it| it.len() == len)
+    }
+
+    pub fn overlay(&self, len: u64) -> io::Result<Arc<Overlay>> {
+        if let Some(known) = self.known_overlay(len) {
+            return Ok(known);
+        }
+        let mut overlay = self.overlay.lock().take_if(|it| it.len() < len).unwrap_or_default();
+        Arc::make_mut(&mut overlay).read_to(&self.file, len)?;
+        self.overlay.lock().get_or_insert_with(|| Arc::clone(&overlay));
+        Ok(overlay)
+    }
+
+    /// A frame has been written to this patch at `at`.
+    pub fn note_frame(&self, frame: &Frame, at: u64) {
+        let mut known = self.overlay.lock();
+        if at == 0 {
+            *known = Some(Arc::default());
+        }
+        if let Some(overlay) = known.as_mut().filter(|it| it.len() == at) {
+            Arc::make_mut(overlay).add(frame);
+        }
     }
 }
 

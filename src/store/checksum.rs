@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use crc_fast::CrcAlgorithm::Crc64Nvme;
 use crc_fast::Digest;
 
-use crate::index::Sum;
+use crate::format::Sum;
 
 /// Small enough to stay in the processor's cache between the read and the sum.
 const CHUNK_BYTES: u64 = 256 << 10;
@@ -41,7 +41,8 @@ pub(crate) fn read(file: &File, mut sum: Sum, end: u64) -> io::Result<Sum> {
 
 /// Like [`read`], from the disk and not from the page cache, where the two should agree.
 pub(crate) fn read_from_disk(file: &File, sum: Sum, end: u64) -> io::Result<Sum> {
-    use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise};
+    use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
+    use nix::fcntl::posix_fadvise;
     let range = (sum.len.cast_signed(), end.saturating_sub(sum.len).cast_signed());
     // To the end of the file, since only whole pages are dropped.
     let _ = posix_fadvise(file, range.0, 0, POSIX_FADV_DONTNEED);

@@ -10,13 +10,14 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
-use parking_lot::{Mutex, MutexGuard};
 use uuid::Uuid;
 
 use super::{directory_of, path_of};
 use crate::error::{AtPath, Error, Result};
-use crate::model::Id;
-use crate::{faults, index};
+use crate::faults;
+use crate::format::WAL_FILE_NAME;
+use crate::ids::BlobId;
+use crate::runtime::Mutex;
 
 const MAX_REACHABLE: usize = 4096;
 
@@ -52,7 +53,7 @@ pub(crate) fn rename_durably(from: &Path, to: &Path) -> Result<()> {
 
 impl Durability {
     pub fn new(root: &Path) -> Result<Self> {
-        let path = root.join(index::LOG_FILE_NAME);
+        let path = root.join(WAL_FILE_NAME);
         let log = File::open(&path).at(&path)?;
         let can_sync_everything = fstatfs(&log).at(&path)?.filesystem_type() != FUSE_SUPER_MAGIC;
         Ok(Self {
@@ -89,7 +90,7 @@ impl Durability {
     }
 
     /// Syncs blobs, and the names that lead to them.
-    pub fn sync_blobs(&self, blobs: &[(Uuid, Id)]) -> Result<()> {
+    pub fn sync_blobs(&self, blobs: &[(Uuid, BlobId)]) -> Result<()> {
         let paths: Vec<_> = blobs.iter().map(|&(home, id)| path_of(home, id)).collect();
         self.sync_paths(paths.iter().map(AsRef::as_ref))?;
         self.sync_homes(blobs.iter().map(|(home, _)| *home).collect())
@@ -97,7 +98,7 @@ impl Durability {
 
     /// Syncs store directories, and the names that lead to them.
     pub fn sync_homes(&self, mut homes: BTreeSet<Uuid>) -> Result<()> {
-        let mut reachable = self.reachable.lock();
+        let reachable = self.reachable.lock();
         let levels = |home: &Uuid| if reachable.contains(home) { 1 } else { usize::MAX };
         let paths: Vec<_> = homes.iter().map(|home| (directory_of(*home), levels(home))).collect();
         // The nil UUID's directory comes and goes.
@@ -106,9 +107,9 @@ impl Durability {
                 && !reachable.contains(home)
                 && self.root.join(directory_of(*home)).exists()
         });
-        MutexGuard::unlocked(&mut reachable, || {
-            self.sync_paths(paths.iter().flat_map(|(path, levels)| path.ancestors().take(*levels)))
-        })?;
+        drop(reachable);
+        self.sync_paths(paths.iter().flat_map(|(path, levels)| path.ancestors().take(*levels)))?;
+        let mut reachable = self.reachable.lock();
         if reachable.len() + homes.len() > MAX_REACHABLE {
             reachable.clear();
         }

@@ -1,14 +1,19 @@
 //! The UUID store: one directory per table, one plain file per blob.
 //!
-//! A blob only ever grows, so the prefix that a version names never changes. A blob that is open
+//! The prefix of a blob that a version names never changes. A blob that is open
 //! anywhere in this process, or that an open version names, is never deleted.
 
 mod blob;
 pub(crate) mod checksum;
 pub(crate) mod copy;
 mod durability;
+mod fullness;
+mod page_cache;
+pub(crate) mod patch;
+mod probe;
 pub(crate) mod reserve;
 mod survey;
+mod uploads;
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -16,34 +21,37 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, openat};
 use nix::sys::stat::Mode;
 use nix::unistd::linkat;
-use parking_lot::Mutex;
 use uuid::Uuid;
 
-pub(crate) use blob::{Blob, Exposure, Extension};
-pub(crate) use durability::{Durability, rename_durably};
-pub(crate) use reserve::Reserve;
-pub(crate) use survey::{Found, survey};
-
+pub(crate) use self::blob::{Blob, Exposure, Extension};
+pub(crate) use self::durability::{Durability, rename_durably};
+pub(crate) use self::fullness::{Fullness, Loan};
+pub(crate) use self::page_cache::{LOST_CACHE, page_cache_number};
+use self::probe::Abilities;
+pub(crate) use self::reserve::{NEARLY_NOTHING, Reserve};
+pub(crate) use self::survey::{Found, survey};
+pub(crate) use self::uploads::{PendingObject, Unnamed, Upload};
 use crate::error::{AtPath, Error, Result};
 use crate::faults;
-use crate::model::Id;
+use crate::ids::BlobId;
+use crate::runtime::Mutex;
 
 pub(crate) const DIRECTORY: &str = "store";
 
-type OpenBlobs = Mutex<HashMap<Id, Weak<Blob>>>;
+type OpenBlobs = Mutex<HashMap<BlobId, Weak<Blob>>>;
 
 pub(crate) struct Store {
     /// The data directory.
     root: PathBuf,
     root_file: File,
     open: Arc<OpenBlobs>,
-    has_leases: OnceLock<bool>,
+    abilities: Mutex<Option<Abilities>>,
 }
 
 /// The store directory of a table or database, relative to the data directory.
@@ -52,15 +60,15 @@ pub(crate) fn directory_of(uuid: Uuid) -> PathBuf {
     [DIRECTORY, &uuid[..3], &uuid].iter().collect()
 }
 
-pub(crate) fn path_of(home: Uuid, id: Id) -> PathBuf {
+pub(crate) fn path_of(home: Uuid, id: BlobId) -> PathBuf {
     directory_of(home).join(format!("{:016x}", id.0))
 }
 
 /// The blob that a file in a store directory is, going by its name.
-pub(crate) fn blob_named(name: &[u8]) -> Option<Id> {
+pub(crate) fn blob_named(name: &[u8]) -> Option<BlobId> {
     let name = str::from_utf8(name).ok()?;
     let id = u64::from_str_radix(name, 16).ok()?;
-    (format!("{id:016x}") == name).then_some(Id(id))
+    (format!("{id:016x}") == name).then_some(BlobId(id))
 }
 
 /// Treats "it is not there" as success.
@@ -78,7 +86,7 @@ impl Store {
             root: root.to_owned(),
             root_file,
             open: Arc::default(),
-            has_leases: OnceLock::new(),
+            abilities: Mutex::default(),
         })
     }
 
@@ -92,7 +100,7 @@ impl Store {
     }
 
     /// Makes an empty blob. Its row must already be in the index.
-    pub fn create(&self, id: Id, home: Uuid) -> Result<Arc<Blob>> {
+    pub fn create(&self, id: BlobId, home: Uuid) -> Result<Arc<Blob>> {
         let path = path_of(home, id);
         faults::step("make a blob")?;
         let flags = OFlag::O_RDONLY | OFlag::O_CREAT | OFlag::O_EXCL;
@@ -107,7 +115,7 @@ impl Store {
     }
 
     /// Opens a blob, or shares it if it is open. `home` is asked only in the first case.
-    pub fn open(&self, id: Id, home: impl FnOnce() -> Result<Uuid>) -> Result<Arc<Blob>> {
+    pub fn open(&self, id: BlobId, home: impl FnOnce() -> Result<Uuid>) -> Result<Arc<Blob>> {
         let shared = self.open.lock().get(&id).and_then(Weak::upgrade);
         if let Some(blob) = shared {
             return Ok(blob);
@@ -120,14 +128,18 @@ impl Store {
     }
 
     /// Opens a blob to check it, which does not keep it from being deleted.
-    pub fn peek(&self, id: Id, home: Uuid) -> io::Result<File> {
-        Ok(self.open_file(&path_of(home, id), OFlag::O_RDONLY | OFlag::O_NONBLOCK)?)
+    pub fn peek(&self, id: BlobId, home: Uuid) -> io::Result<File> {
+        match self.open_file(&path_of(home, id), OFlag::O_RDONLY | OFlag::O_NONBLOCK) {
+            // An append has a lease on it for an instant.
+            Err(Errno::EAGAIN) => Ok(self.open_file(&path_of(home, id), OFlag::O_RDONLY)?),
+            other => Ok(other?),
+        }
     }
 
     /// Stands in for a blob that is missing. It is empty, so reading the version fails.
-    pub fn stand_in(&self, id: Id) -> Result<Arc<Blob>> {
+    pub fn placeholder(&self, id: BlobId) -> Result<Arc<Blob>> {
         let mut blob = Blob::new(id, File::open("/dev/null")?, Arc::clone(&self.open));
-        blob.is_stand_in = true;
+        blob.is_placeholder = true;
         Ok(Arc::new(blob))
     }
 
@@ -142,33 +154,40 @@ impl Store {
             .map(File::from)
     }
 
-    fn adopt(&self, id: Id, file: File) -> Arc<Blob> {
+    fn adopt(&self, id: BlobId, file: File) -> Arc<Blob> {
         let blob = Arc::new(Blob::new(id, file, Arc::clone(&self.open)));
         self.open.lock().insert(id, Arc::downgrade(&blob));
         blob
     }
 
-    /// Whether the backing filesystem can tell when a blob, such as this one, has writers.
-    pub fn has_leases(&self, blob: &Blob) -> bool {
-        *self.has_leases.get_or_init(|| crate::sys::has_writers(&blob.file).is_ok())
+    /// The first call tries them out. If that fails, as on a full disk, there are none for now.
+    pub fn abilities(&self) -> Abilities {
+        let mut known = self.abilities.lock();
+        if known.is_none() {
+            *known = Abilities::of(&self.root).ok();
+            if let Some(it) = known.filter(|it| !(it.shows_writers && it.shows_writes)) {
+                tracing::info!(?it, "the backing filesystem hides writes, so drafts are served");
+            }
+        }
+        known.unwrap_or_default()
     }
 
-    pub fn is_open(&self, id: Id) -> bool {
+    pub fn is_open(&self, id: BlobId) -> bool {
         self.open.lock().contains_key(&id)
     }
 
-    pub fn holds(&self, id: Id, home: Uuid) -> bool {
+    pub fn holds(&self, id: BlobId, home: Uuid) -> bool {
         self.root.join(path_of(home, id)).is_file()
     }
 
-    pub fn is_same_file(&self, id: Id, home: Uuid, other: &Path) -> bool {
+    pub fn is_same_file(&self, id: BlobId, home: Uuid, other: &Path) -> bool {
         let identity = |path: &Path| path.symlink_metadata().map(|it| (it.dev(), it.ino())).ok();
         identity(other)
             .is_some_and(|other| identity(&self.root.join(path_of(home, id))) == Some(other))
     }
 
     /// Makes an open file from outside the store a blob too. Its row must already be in the index.
-    pub fn link_in(&self, file: &File, id: Id, home: Uuid) -> Result<()> {
+    pub fn link_in(&self, file: &File, id: BlobId, home: Uuid) -> Result<()> {
         self.create_directory(home)?;
         let (source, path) = (format!("/proc/self/fd/{}", file.as_raw_fd()), path_of(home, id));
         faults::step("link a blob")?;
@@ -176,19 +195,19 @@ impl Store {
             .at(path)
     }
 
-    pub fn delete(&self, id: Id, home: Uuid) -> Result<()> {
+    pub fn delete(&self, id: BlobId, home: Uuid) -> Result<()> {
         let path = self.root.join(path_of(home, id));
         faults::step("delete a blob").and_then(|()| or_absent(fs::remove_file(&path))).at(path)
     }
 
     /// Deletes a damaged file, so that the next open finds the one that takes its place.
-    pub fn forget(&self, id: Id, home: Uuid) -> Result<()> {
+    pub fn forget(&self, id: BlobId, home: Uuid) -> Result<()> {
         self.open.lock().remove(&id);
         self.delete(id, home)
     }
 
     /// Gives a blob a second name in another store directory, or a copy where links are lacking.
-    pub fn link(&self, id: Id, from: Uuid, to: Uuid) -> Result<()> {
+    pub fn link(&self, id: BlobId, from: Uuid, to: Uuid) -> Result<()> {
         self.create_directory(to)?;
         self.delete(id, to)?;
         let (from, to) = (self.root.join(path_of(from, id)), self.root.join(path_of(to, id)));

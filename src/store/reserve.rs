@@ -11,21 +11,21 @@ use std::sync::OnceLock;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate, posix_fallocate};
 use nix::sys::statvfs::fstatvfs;
-use parking_lot::Mutex;
 
 use crate::error::{AtPath, Result};
-use crate::index;
+use crate::format::{INDEX_FILE_NAME, WAL_FILE_NAME};
+use crate::runtime::Mutex;
 
 const FILE_NAME: &str = "reserve";
 
 const USUAL_BYTES: u64 = 32 << 20;
 const SLICE_BYTES: u64 = 128 << 10;
 
-/// What the index's log has from the start. It is written over and over, so this goes a long way.
+/// What the index's WAL has from the start. It is written over and over, so this goes a long way.
 const LOG_BYTES: u64 = 4 << 20;
 
 /// A write can fail with this much left, because the kernel allocates in pieces of up to 2 MiB.
-const NEARLY_NOTHING: u64 = 4 << 20;
+pub(crate) const NEARLY_NOTHING: u64 = 4 << 20;
 
 pub(crate) struct Reserve {
     root: PathBuf,
@@ -40,7 +40,7 @@ struct Held {
     file: Option<File>,
     bytes: u64,
     wanted: u64,
-    /// How much of the log has blocks.
+    /// How much of the WAL has blocks.
     log_bytes: u64,
 }
 
@@ -121,7 +121,7 @@ impl Reserve {
 
     /// Sets how much to hold. Reclaiming a table needs room in proportion to its rows.
     pub fn resize(&self) {
-        let index = self.root.join(index::FILE_NAME).metadata().map_or(0, |it| it.len());
+        let index = self.root.join(INDEX_FILE_NAME).metadata().map_or(0, |it| it.len());
         let disk = fstatvfs(&self.directory)
             .map_or(0, |it| it.blocks().saturating_mul(it.fragment_size()));
         let wanted =
@@ -131,9 +131,9 @@ impl Reserve {
         self.refill();
     }
 
-    /// Says whether the log has got more than it had.
+    /// Says whether the WAL has got more than it had.
     fn lend_to_log(&self, to: impl FnOnce(u64) -> u64) -> bool {
-        let Ok(log) = File::options().write(true).open(self.root.join(index::LOG_FILE_NAME)) else {
+        let Ok(log) = File::options().write(true).open(self.root.join(WAL_FILE_NAME)) else {
             return false;
         };
         let mut held = self.held.lock();
@@ -142,11 +142,11 @@ impl Reserve {
         held.log_bytes > from
     }
 
-    /// Makes room for a checkpoint that grows the index to `bytes`.
+    /// Makes room for a drain that grows the index to `bytes`.
     pub fn lend_to_index(&self, bytes: u64) {
-        let file = self.index.get_or_init(|| {
-            File::options().write(true).open(self.root.join(index::FILE_NAME)).ok()
-        });
+        let file = self
+            .index
+            .get_or_init(|| File::options().write(true).open(self.root.join(INDEX_FILE_NAME)).ok());
         if let Some(file) = file {
             self.held.lock().lend(file, file.metadata().map_or(0, |it| it.len()), bytes);
         }
@@ -186,12 +186,7 @@ impl Reserve {
 
     /// Whether new files should be refused.
     pub fn is_disk_full(&self) -> bool {
-        !self.refill() || self.is_exhausted()
-    }
-
-    /// Whether a write may just have failed.
-    pub fn is_exhausted(&self) -> bool {
-        self.free_bytes() < NEARLY_NOTHING
+        !self.refill() || self.free_bytes() < NEARLY_NOTHING
     }
 
     /// Whether what is left should be kept for dropping and reclaiming.
@@ -203,7 +198,7 @@ impl Reserve {
 }
 
 impl Drop for Reserve {
-    /// Closing the index has freed its log's blocks.
+    /// Closing the index has freed its WAL's blocks.
     fn drop(&mut self) {
         self.refill_leaving(SLICE_BYTES);
     }

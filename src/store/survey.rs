@@ -1,21 +1,20 @@
 //! Goes through `store/`, and says what each thing in it looks like.
 
-use std::fs;
-use std::io;
 use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use uuid::Uuid;
 
 use super::{DIRECTORY, blob_named, directory_of};
 use crate::error::{AtPath, Result};
-use crate::model::Id;
+use crate::ids::BlobId;
 
 pub(crate) enum Found {
     /// A store directory. Breaking passes over what it holds.
     Directory(Uuid),
-    Blob(Uuid, Id),
+    Blob(Uuid, BlobId),
     /// Something else in that store directory.
     Inside(Uuid),
     /// Something that is in no store directory.

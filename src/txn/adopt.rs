@@ -9,112 +9,107 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use crate::catalog::{Caller, Catalog, Named, Shared};
+use crate::branches::Named;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
+use crate::format::{Action, Body, Content, Extent, Subject};
+use crate::ids::{BlobId, FileId, TxnId};
 use crate::index::Growth;
-use crate::model::{Action, Body, Content, Extent, Id, Subject};
+use crate::node::{Caller, Node};
 use crate::store::or_absent;
 use crate::sys;
-use crate::tree::Node;
 
 const BATCH: u32 = 128;
 
-impl Catalog {
-    /// Makes the regular file at `source`, whose device and inode are `identity`, a part in a
-    /// transaction. When that commits, `source` is removed.
-    ///
-    /// Returns false, having done nothing, if the file has to be copied instead: it is on another
-    /// filesystem, or could still be changed through another name or an open descriptor.
-    #[doc(hidden)]
-    pub fn adopt(
-        &self,
-        caller: &Caller,
-        (source, identity): (&Path, (u64, u64)),
-        directory: Node,
-        name: &OsStr,
-    ) -> Result<bool> {
-        let store = &self.shared.env.store;
-        if ![0, self.shared.env.owner.0].contains(&caller.uid) {
-            return Err(Error::NotPermitted("only the daemon's own user can move files in"));
-        }
-        if !directory.is_in_transaction() {
-            return Err(Error::Invalid("files can be moved in only within a transaction"));
-        }
-        let Ok(file) = File::options()
-            .read(true)
-            .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
-            .open(source)
-        else {
-            return Ok(false);
-        };
-        let metadata = file.metadata()?;
-        let is_safe = metadata.is_file()
-            && (metadata.dev(), metadata.ino()) == identity
-            && metadata.nlink() == 1;
-        if !is_safe || metadata.len() == 0 || sys::has_writers(&file).unwrap_or(true) {
-            return Ok(false);
-        }
+/// See [`Catalog::adopt`](crate::Catalog::adopt).
+pub(crate) fn adopt(
+    engine: &Engine,
+    caller: &Caller,
+    (source, identity): (&Path, (u64, u64)),
+    directory: Node,
+    name: &OsStr,
+) -> Result<bool> {
+    let store = &engine.env().store;
+    if ![0, engine.env().owner.0].contains(&caller.uid) {
+        return Err(Error::NotPermitted("only the daemon's own user can move files in"));
+    }
+    if !directory.is_in_transaction() {
+        return Err(Error::Invalid("files can be moved in only within a transaction"));
+    }
+    let Ok(file) =
+        File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(source)
+    else {
+        return Ok(false);
+    };
+    let metadata = file.metadata()?;
+    let is_safe =
+        metadata.is_file() && (metadata.dev(), metadata.ino()) == identity && metadata.nlink() == 1;
+    let may_be_written =
+        || !store.abilities().shows_writers || sys::has_writers(&file).unwrap_or(true);
+    if !is_safe || metadata.len() == 0 || may_be_written() {
+        return Ok(false);
+    }
 
-        let mut state = self.lock();
-        let place = state.place(directory)?;
-        let (home, link) = (place.home()?, state.free_link(&place, name.as_bytes())?);
-        let (id, blob) = (state.new_id()?, state.new_id()?);
-        state.write(|index| {
-            index.add_blob(blob, home).and_then(|()| {
-                index.add_adopted(place.branch.id, blob, source.as_os_str().as_bytes())
-            })
+    let mut state = engine.lock();
+    let place = state.place(directory)?;
+    let (home, link) = (place.home()?, state.free_link(&place, name.as_bytes())?);
+    let (id, blob) = (state.new_id()?, state.new_id()?);
+    state.write(|index| {
+        index
+            .add_blob(blob, home)
+            .and_then(|()| index.add_adopted(place.branch.id, blob, source.as_os_str().as_bytes()))
+    })?;
+    if store.link_in(&file, blob, home).is_err() {
+        return Ok(false);
+    }
+
+    let content =
+        Content { extents: vec![Extent::plain(blob, metadata.len())], blocks: metadata.blocks() };
+    let mut edit = state.edit(place.branch, Action::Create, Subject::Name(link.clone()));
+    let record = place.new_record(
+        caller,
+        Body::File { version: FileId::first_version(id), content },
+        0o600,
+        edit.now,
+    );
+    edit.bind(&link, None, Some(Named::of(id, &record)));
+    edit.create(id, record);
+    edit.growths.push(Growth {
+        blob,
+        start: 0,
+        end: metadata.len(),
+        blocks: metadata.blocks(),
+        checksums: None,
+    });
+    state.commit(caller.author(), edit).map(|()| true)
+}
+
+/// Removes the old names of what an ended transaction adopted, if it committed.
+pub(crate) fn release_adopted(engine: &Engine, set: TxnId) -> Result<()> {
+    loop {
+        let (files, committed) = engine.step(|state| state.index().adopted(set, BATCH))?;
+        if files.is_empty() && !committed {
+            return Ok(());
+        }
+        if committed {
+            engine.sync()?;
+            for (blob, source) in &files {
+                let source = Path::new(OsStr::from_bytes(source));
+                if let Err(error) = remove_old_name(engine, *blob, source) {
+                    tracing::warn!(%error, ?source, "an imported file could not be removed, and must not be changed");
+                }
+            }
+        }
+        engine.step(|state| {
+            state.write(|index| index.forget_adopted(set, files.last().map(|(blob, _)| *blob)))
         })?;
-        if store.link_in(&file, blob, home).is_err() {
-            return Ok(false);
-        }
-
-        let content = Content {
-            extents: vec![Extent { blob, len: metadata.len() }],
-            blocks: metadata.blocks(),
-        };
-        let mut edit = state.edit(place.branch, Action::Create, Subject::Name(link.clone()));
-        let record = place.new_record(caller, Body::File { version: id, content }, 0o600, edit.now);
-        edit.bind(&link, None, Some(Named::of(id, &record)));
-        edit.create(id, record);
-        edit.growth = Some(Growth {
-            blob,
-            start: 0,
-            end: metadata.len(),
-            blocks: metadata.blocks(),
-            checksums: None,
-        });
-        state.commit(caller.author(), edit).map(|()| true)
     }
 }
 
-impl Shared {
-    /// Removes the old names of what an ended transaction adopted, if it committed.
-    pub fn release_adopted(&self, set: Id) -> Result<()> {
-        loop {
-            let (files, committed) = self.step(|state| state.index.adopted(set, BATCH))?;
-            if files.is_empty() && !committed {
-                return Ok(());
-            }
-            if committed {
-                self.sync()?;
-                for (blob, source) in &files {
-                    let source = Path::new(OsStr::from_bytes(source));
-                    if let Err(error) = self.remove_old_name(*blob, source) {
-                        tracing::warn!(%error, ?source, "an imported file could not be removed, and must not be changed");
-                    }
-                }
-            }
-            self.step(|state| {
-                state.write(|index| index.forget_adopted(set, files.last().map(|(blob, _)| *blob)))
-            })?;
-        }
+fn remove_old_name(engine: &Engine, blob: BlobId, source: &Path) -> Result<()> {
+    let Some(row) = engine.step(|state| state.index().blob(blob))? else { return Ok(()) };
+    if engine.env().store.is_same_file(blob, row.home, source) {
+        or_absent(fs::remove_file(source))?;
     }
-
-    fn remove_old_name(&self, blob: Id, source: &Path) -> Result<()> {
-        let Some(row) = self.step(|state| state.index.blob(blob))? else { return Ok(()) };
-        if self.env.store.is_same_file(blob, row.home, source) {
-            or_absent(fs::remove_file(source))?;
-        }
-        Ok(())
-    }
+    Ok(())
 }

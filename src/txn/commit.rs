@@ -1,6 +1,6 @@
 //! Commits a transaction: durably, at one instant, and without stalling anyone.
 //!
-//! A small one is merged and applied in one step. A large one is merged a batch at a time into a
+//! A small one is rebased and applied in one step. A large one is rebased a batch at a time into a
 //! second staged set, which one small commit then lays over the live tree.
 //!
 //! Either way, caches must not show some of it before the rest. So from the start nothing new is
@@ -9,24 +9,28 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use super::checks::Merged;
-use super::merge::Merge;
-use super::outdated::Outdated;
-use super::{Branch, Conflicts, Phase};
-use crate::backup::Step;
-use crate::catalog::{Caller, Catalog, State};
-use crate::cluster::{Event, Exported};
+use super::adopt::release_adopted;
+use super::checks::{Rebased, check_merged_file, check_whole};
+use super::outdated::{Outdated, outdated_by};
+use super::rebase::Rebase;
+use crate::branches::{Conflicts, Phase};
+use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::model::{Action, Change, ChangeSet, Id, Link, Subject, Ts};
-use crate::tree::{Node, Target};
+use crate::format::{Action, Change, ChangeSet, Link, Object, Step, Subject, Ts};
+use crate::ids::{FileId, TxnId};
+use crate::ledger::{NewCommit, Occasion};
+use crate::namespace::{Namespace, Plan};
+use crate::node::{Branch, Caller, Node, Target};
+use crate::parts::Use;
+use crate::store::PendingObject;
 
 /// A transaction of up to this many changes is small: a few milliseconds under the lock.
 const SMALL: u64 = 512;
 const BATCH: u32 = 8;
-/// How often a large merge is begun again because a commit has got in its way.
+/// How often a large rebase is begun again because a commit has got in its way.
 const ATTEMPTS: u32 = 5;
 
-/// What the log says that a transaction was for.
+/// What `atomicfs log` says that a transaction was for.
 #[allow(missing_docs)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
@@ -42,329 +46,307 @@ pub enum Purpose {
     Merge,
 }
 
-/// How far a large merge has got: through the records, and then through the names.
+/// How far a large rebase has got: through the records, and then through the names.
 enum Cursor {
-    Files(Id),
+    Files(FileId),
     Names(Link),
     Done,
 }
 
-struct Commit<'a> {
-    catalog: &'a Catalog,
+enum Outcome {
+    Committed(Ts),
+    /// With no conflicts, it has been revoked or has to be worked out again.
+    Lost(Conflicts),
+}
+
+struct Committer<'a> {
+    engine: &'a Engine,
     caller: &'a Caller,
     branch: Branch,
     action: Action,
-    conflicts: Conflicts,
 }
 
-impl Catalog {
-    /// Publishes the transaction that `node` is in as one commit, and returns its `ts` when it is
-    /// on disk. A transaction that has changed nothing makes no commit.
-    ///
-    /// After [`Error::Conflict`] the transaction can be read until it is rolled back. After any
-    /// other error it is still open, unless the commit was made and only its sync has failed.
-    pub fn commit(&self, caller: &Caller, node: Node, purpose: Purpose) -> Result<u64> {
-        let (Target::Live { branch, .. } | Target::CommitFile(branch)) = node.0 else {
-            return Err(Error::ReadOnly);
-        };
-        let action = match purpose {
-            Purpose::Any => Action::Transaction,
-            Purpose::Rename => Action::Rename,
-            Purpose::Restore => Action::Restore,
-            Purpose::Clone => Action::Clone,
-            Purpose::Import => Action::Import,
-            Purpose::Merge => Action::Merge,
-        };
-        let changes = self.lock().start_commit(caller, branch)?;
-        let mut commit =
-            Commit { catalog: self, caller, branch, action, conflicts: Conflicts::default() };
-        // What a cluster has needs no disk of this host's.
-        let is_alone = self.shared.env.cluster.is_none();
-        let synced = if is_alone { self.shared.sync_bytes() } else { Ok(()) };
-        let result = synced.and_then(|()| {
-            self.shared.persist(|| if changes <= SMALL { commit.small() } else { commit.large() })
-        });
-        let mut state = self.lock();
-        state.transactions.publishing -= 1;
-        if state.transactions.get(branch)?.is_revoked
-            || matches!(result, Err(Error::OutcomeUnknown))
-        {
-            let lost = || Error::Conflict("this host was cut off while others went on".to_owned());
-            state.end_transaction(branch);
-            return result.and_then(|ts| ts.map(|ts| ts.0).ok_or_else(lost));
+/// See [`Catalog::commit`](crate::Catalog::commit).
+pub(crate) fn commit(
+    engine: &Engine,
+    caller: &Caller,
+    node: Node,
+    purpose: Purpose,
+) -> Result<u64> {
+    let (Target::Live { branch, .. } | Target::CommitFile(branch)) = node.0 else {
+        return Err(Error::ReadOnly);
+    };
+    let action = match purpose {
+        Purpose::Any => Action::Transaction,
+        Purpose::Rename => Action::Rename,
+        Purpose::Restore => Action::Restore,
+        Purpose::Clone => Action::Clone,
+        Purpose::Import => Action::Import,
+        Purpose::Merge => Action::Merge,
+    };
+    let changes = start_commit(&mut engine.lock(), caller, branch)?;
+    let commit = Committer { engine, caller, branch, action };
+    let secured = engine.seam().secure_bytes(engine);
+    let outcome =
+        secured.and_then(|()| if changes <= SMALL { commit.small() } else { commit.large() });
+    let mut state = engine.lock();
+    let is_revoked = state.transactions().get(branch)?.is_revoked;
+    let (next, result) = match outcome {
+        Ok(Outcome::Committed(ts)) => (None, Ok(ts)),
+        Ok(Outcome::Lost(_)) if is_revoked => {
+            (None, Err(Error::Conflict("this host was cut off while others went on".to_owned())))
         }
-        let ts = match result {
-            Ok(Some(ts)) => ts,
-            Ok(None) => {
-                let error = commit.conflicts.to_error();
-                state.transactions.lost += 1;
-                state.transactions.get_mut(branch)?.phase = Phase::Lost(commit.conflicts);
-                return Err(error);
-            }
-            Err(error) => {
-                state.transactions.get_mut(branch)?.phase = Phase::Open;
-                return Err(error);
-            }
-        };
-        state.end_transaction(branch);
-        drop(state);
-        if is_alone {
-            self.shared.sync()?;
+        Ok(Outcome::Lost(conflicts)) => {
+            let error = conflicts.to_error();
+            (Some(Phase::Lost(conflicts)), Err(error))
         }
-        self.shared.release_adopted(branch.id)?;
-        Ok(ts.0)
-    }
-
-    /// The paths on which the transaction that `node` is in has lost, or else those that are still
-    /// being written in it: the first hundred.
-    pub fn conflicts(&self, node: Node) -> Vec<std::ffi::OsString> {
-        let (Target::Live { branch, .. } | Target::CommitFile(branch)) = node.0 else {
-            return Vec::new();
-        };
-        let state = self.lock();
-        let paths = match state.transactions.get(branch).map(|it| &it.phase) {
-            Ok(Phase::Lost(conflicts)) => conflicts.paths.clone(),
-            Ok(_) => (state.drafts.all().filter(|draft| draft.branch == branch))
-                .filter_map(|draft| {
-                    let path = state.draft_path(branch, draft.file, &draft.names()).ok()??;
-                    Some(
-                        path.strip_prefix(state.transactions.path_of(branch)?.as_slice())?.to_vec(),
-                    )
-                })
-                .take(Conflicts::KEPT)
-                .collect(),
-            Err(_) => return Vec::new(),
-        };
-        paths.iter().map(|path| OsStr::from_bytes(path).to_owned()).collect()
-    }
+        Err(error) if is_revoked || matches!(error, Error::OutcomeUnknown) => (None, Err(error)),
+        Err(error) => (Some(Phase::Open), Err(error)),
+    };
+    state.end_committing(branch, next)?;
+    drop(state);
+    let ts = result?;
+    engine.seam().secure_commits(engine)?;
+    release_adopted(engine, branch.id)?;
+    Ok(ts.0)
 }
 
-impl Commit<'_> {
-    /// Returns `None` if it has lost.
-    fn small(&mut self) -> Result<Option<Ts>> {
-        let outdated = {
-            let state = self.catalog.lock();
-            state.outdated_by(Branch::LIVE, &self.merge_all(&state)?)?
-        };
-        if !self.conflicts.paths.is_empty() {
-            return Ok(None);
-        }
-        outdated.forget(&self.catalog.shared.env);
-        let mut state = self.catalog.lock();
-        let mut changes = self.merge_all(&state)?;
-        let drops =
-            state.check_whole(self.branch, Merged::Changes(&changes), &mut self.conflicts)?;
-        changes.extend(drops);
-        let ts = self.publish(&mut state, changes, None)?; // An answer from before the start may have reached the cache only since.
-        outdated.nodes.iter().for_each(|node| state.note_outdated(*node));
-        Ok(ts)
-    }
+/// See [`Catalog::conflicts`](crate::Catalog::conflicts).
+pub(crate) fn conflicts(engine: &Engine, node: Node) -> Vec<std::ffi::OsString> {
+    let (Target::Live { branch, .. } | Target::CommitFile(branch)) = node.0 else {
+        return Vec::new();
+    };
+    let state = engine.lock();
+    let paths = match state.transactions().get(branch).map(|it| (&it.phase, &it.left_out)) {
+        Ok((Phase::Lost(conflicts), _)) => conflicts.paths.clone(),
+        Ok((_, Some(left_out))) => left_out.paths.clone(),
+        Ok(_) => (state.drafts().all().filter(|draft| draft.branch == branch))
+            .filter_map(|draft| {
+                let path = state.draft_path(branch, draft.file, &draft.names()).ok()??;
+                Some(path.strip_prefix(state.transactions().path_of(branch)?.as_slice())?.to_vec())
+            })
+            .take(Conflicts::KEPT)
+            .collect(),
+        Err(_) => return Vec::new(),
+    };
+    paths.iter().map(|path| OsStr::from_bytes(path).to_owned()).collect()
+}
 
-    fn merge_all(&mut self, state: &State) -> Result<Vec<Change>> {
-        let mut merge = Merge::new(state, self.branch, &mut self.conflicts);
-        let mut cursor = Cursor::Files(Id::NONE);
-        while !matches!(cursor, Cursor::Done) {
-            cursor = state.merge_some(self.branch, self.action, &mut merge, &cursor)?;
-        }
-        Ok(merge.into_changes())
+/// Stops further changes to the transaction, and returns how many it has.
+fn start_commit(state: &mut Namespace, caller: &Caller, branch: Branch) -> Result<u64> {
+    if branch.is_live() {
+        return Err(Error::Invalid("that is not in a transaction"));
     }
+    state.require_writable(branch)?;
+    if !state.acts_for(caller, state.transactions().get(branch)?.owner.uid) {
+        return Err(Error::NotPermitted("only the user who began a transaction can commit it"));
+    }
+    state.transactions().require_whole(branch)?;
+    state.require_reserve()?;
+    let mut open = Vec::new();
+    for draft in state.drafts().all().filter(|draft| draft.branch == branch) {
+        // One with no name, such as a job's scratch file, will never be part of it.
+        if let Some(path) = state.draft_path(branch, draft.file, &draft.names())? {
+            let writers = state
+                .handles()
+                .all()
+                .filter(|(_, open)| open.node == draft.node() && open.purpose == Use::Write);
+            let mut writers: Vec<_> =
+                writers.map(|(_, open)| open.caller.author().to_string()).collect();
+            writers.sort();
+            writers.dedup();
+            let by = if writers.is_empty() {
+                format!("a mapping of {}", draft.author())
+            } else {
+                writers.join(" and ")
+            };
+            open.push(format!("{:?} by {by}", OsStr::from_bytes(&path)));
+        }
+    }
+    if !open.is_empty() {
+        open.sort();
+        open.truncate(Conflicts::NAMED);
+        return Err(Error::DraftsOpen(open.join(", ")));
+    }
+    state.begin_committing(branch)?;
+    Ok(state.transactions().get(branch)?.changes)
+}
 
-    fn large(&mut self) -> Result<Option<Ts>> {
-        let shared = &self.catalog.shared;
-        let _alone = shared.env.merging.lock();
-        for _ in 0..ATTEMPTS {
-            shared.finish_folding()?;
-            let set = shared.step(|state| {
-                state.new_id().inspect(|set| state.transactions.merging = Some((*set, false)))
-            })?;
-            let mut exported = Exported::default();
-            let result = self.merge_into(set).and_then(|()| {
-                if self.conflicts.paths.is_empty() {
-                    exported = shared.export_rows(set)?;
+fn rebase_some(
+    state: &Namespace,
+    branch: Branch,
+    action: Action,
+    rebase: &mut Rebase,
+    cursor: &Cursor,
+) -> Result<Cursor> {
+    Ok(match cursor {
+        Cursor::Files(after) => {
+            let files = state.index().staged_files(branch.id, *after, BATCH)?;
+            for &id in &files {
+                if action == Action::Merge {
+                    check_merged_file(state, branch, id, rebase)?;
                 }
-                shared.persist(|| self.publish_set(set, &exported))
-            });
-            let mut state = shared.lock();
-            state.transactions.merging = None;
-            state.end_export(exported, matches!(result, Ok(Some(_))));
-            shared.env.reclaim.ring();
-            if !matches!(result, Ok(Some(_))) {
-                state.transactions.ended.push(set);
+                rebase.file(id)?;
             }
-            if !matches!(result, Ok(None)) || !self.conflicts.paths.is_empty() {
+            files
+                .last()
+                .map_or(Cursor::Names(Link::new(FileId::NONE, b"")), |last| Cursor::Files(*last))
+        }
+        Cursor::Names(after) => {
+            let mut entries = state.index().staged_entries(branch.id, after, BATCH)?;
+            entries.iter().try_for_each(|(link, child)| rebase.entry(link, *child))?;
+            entries.pop().map_or(Cursor::Done, |(last, _)| Cursor::Names(last))
+        }
+        Cursor::Done => Cursor::Done,
+    })
+}
+
+impl Committer<'_> {
+    fn small(&self) -> Result<Outcome> {
+        let mut conflicts = Conflicts::default();
+        let outdated = {
+            let state = self.engine.lock();
+            outdated_by(&state, Branch::LIVE, &self.rebase_all(&state, &mut conflicts)?)?
+        };
+        if !conflicts.paths.is_empty() {
+            return Ok(Outcome::Lost(conflicts));
+        }
+        outdated.forget(self.engine.env());
+        let outcome = self.engine.change(|state| {
+            let mut conflicts = Conflicts::default();
+            let mut changes = self.rebase_all(state, &mut conflicts)?;
+            changes.extend(check_whole(
+                state,
+                self.branch,
+                Rebased::Changes(&changes),
+                &mut conflicts,
+            )?);
+            self.plan(state, changes, conflicts, Vec::new(), &outdated)
+        });
+        outdated.forget_bytes(self.engine.env());
+        outcome
+    }
+
+    fn rebase_all(&self, state: &Namespace, conflicts: &mut Conflicts) -> Result<Vec<Change>> {
+        let mut rebase = Rebase::new(state, self.branch, conflicts);
+        let mut cursor = Cursor::Files(FileId::NONE);
+        while !matches!(cursor, Cursor::Done) {
+            cursor = rebase_some(state, self.branch, self.action, &mut rebase, &cursor)?;
+        }
+        Ok(rebase.into_changes())
+    }
+
+    fn large(&self) -> Result<Outcome> {
+        let (engine, _alone) = (self.engine, self.engine.large_commit());
+        for _ in 0..ATTEMPTS {
+            engine.finish_folding()?;
+            let set = engine.step(|state| state.begin_rebase())?;
+            let result = self.commit_as(set);
+            let mut state = engine.lock();
+            state.end_rebase();
+            engine.env().reclaim.ring();
+            if !matches!(result, Ok(Outcome::Committed(_))) {
+                state.transactions_mut().add_ended([set]);
+            }
+            if !matches!(&result, Ok(Outcome::Lost(conflicts)) if conflicts.paths.is_empty()) {
                 return result;
             }
         }
         // Other commits keep changing its directories. To the user that is a conflict like any other.
-        self.conflicts.add(b"/".to_vec());
-        Ok(None)
+        let mut conflicts = Conflicts::default();
+        conflicts.add(b"/".to_vec());
+        Ok(Outcome::Lost(conflicts))
     }
 
-    /// Returns `None` if it has lost, or has to be worked out again.
-    fn publish_set(&mut self, set: Id, exported: &Exported) -> Result<Option<Ts>> {
-        let mut state = self.catalog.lock();
-        let is_disturbed =
-            state.transactions.merging != Some((set, false)) || state.index.unfolded().is_some();
-        if is_disturbed || !self.conflicts.paths.is_empty() {
-            return Ok(None);
+    /// Makes one attempt at a large commit, through the staged set `set`.
+    fn commit_as(&self, set: TxnId) -> Result<Outcome> {
+        let mut outdated = Outdated::default();
+        let conflicts = self.rebase_into(set, &mut outdated.rewritten)?;
+        if !conflicts.paths.is_empty() {
+            return Ok(Outcome::Lost(conflicts));
         }
-        let mut changes = state.check_whole(self.branch, Merged::Set(set), &mut self.conflicts)?;
-        changes.push(Change::Staged(set));
-        // From here on the set is a commit's, or nobody's, and must not be kept up.
-        let merging = state.transactions.merging.take();
-        let published = self.publish(&mut state, changes, Some((set, exported)));
-        published.inspect_err(|_| state.transactions.merging = merging)
+        let (pending, rows): (Vec<_>, Vec<_>) =
+            self.engine.seam().share_rows(self.engine, set)?.into_iter().unzip();
+        let outcome = self.engine.change(|state| {
+            let mut conflicts = Conflicts::default();
+            if state.rebasing().is_none_or(|it| it.is_disturbed)
+                || state.index().unfolded().is_some()
+                || !pending.iter().all(PendingObject::holds)
+            {
+                return Ok(Plan::done(Outcome::Lost(conflicts)));
+            }
+            let mut changes = check_whole(state, self.branch, Rebased::Set(set), &mut conflicts)?;
+            changes.push(Change::Staged(set));
+            self.plan(state, changes, conflicts, rows.clone(), &outdated)
+        })?;
+        outdated.forget_bytes(self.engine.env());
+        if matches!(outcome, Outcome::Committed(_)) {
+            pending.into_iter().for_each(PendingObject::mark_named);
+        }
+        Ok(outcome)
     }
 
-    fn merge_into(&mut self, set: Id) -> Result<()> {
-        let mut cursor = Cursor::Files(Id::NONE);
+    fn rebase_into(&self, set: TxnId, rewritten: &mut Vec<FileId>) -> Result<Conflicts> {
+        let (mut cursor, mut conflicts) = (Cursor::Files(FileId::NONE), Conflicts::default());
         while !matches!(cursor, Cursor::Done) {
-            let outdated = self.catalog.shared.step(|state| {
-                let mut merge = Merge::new(state, self.branch, &mut self.conflicts);
+            let outdated = self.engine.step(|state| {
+                let mut rebase = Rebase::new(state, self.branch, &mut conflicts);
                 let records_are_done = matches!(cursor, Cursor::Names(_));
-                cursor = state.merge_some(self.branch, self.action, &mut merge, &cursor)?;
+                cursor = rebase_some(state, self.branch, self.action, &mut rebase, &cursor)?;
                 // Whether a new directory is there already must not change halfway through.
-                let mut disturbed = state.transactions.merging == Some((set, true));
+                let mut disturbed = state.rebasing().is_none_or(|it| it.is_disturbed);
                 for (id, is_there) in
-                    merge.new_directories()?.into_iter().filter(|_| records_are_done)
+                    rebase.new_directories()?.into_iter().filter(|_| records_are_done)
                 {
-                    disturbed |= is_there == state.index.staged_record(set, id)?.is_some();
+                    disturbed |= is_there == state.index().staged_record(set, id)?.is_some();
                 }
-                let changes = merge.into_changes();
+                let changes = rebase.into_changes();
                 if disturbed {
-                    (state.transactions.merging, cursor) = (Some((set, true)), Cursor::Done);
+                    state.disturb_rebase();
+                    cursor = Cursor::Done;
                 }
-                if disturbed || !self.conflicts.paths.is_empty() {
+                if disturbed || !conflicts.paths.is_empty() {
                     return Ok(Outdated::default());
                 }
                 state.require_reserve()?;
                 state.write(|index| index.stage(set, Ts::NEWEST, &changes))?;
-                state.record_step(&Step::Merge(set, changes.as_slice().into()));
-                state.outdated_by(Branch::LIVE, &changes)
+                state.record_step(&Step::Rebase(set, changes.as_slice().into()));
+                outdated_by(state, Branch::LIVE, &changes)
             })?;
-            outdated.forget(&self.catalog.shared.env);
+            outdated.forget(self.engine.env());
+            rewritten.extend(outdated.rewritten);
         }
-        Ok(())
+        Ok(conflicts)
     }
 
-    fn publish(
+    /// `rows` are the objects that a large commit has shared. The cache is told of the `outdated` nodes
+    /// once more, since an answer from before the start may have reached it only since.
+    fn plan<'a>(
         &self,
-        state: &mut State,
+        state: &Namespace,
         changes: Vec<Change>,
-        large: Option<(Id, &Exported)>,
-    ) -> Result<Option<Ts>> {
-        if !self.conflicts.paths.is_empty() || state.transactions.get(self.branch)?.is_revoked {
-            return Ok(None);
+        conflicts: Conflicts,
+        rows: Vec<Object>,
+        outdated: &'a Outdated,
+    ) -> Result<Plan<'a, Outcome>> {
+        let txn = state.transactions().get(self.branch)?;
+        if !conflicts.paths.is_empty() || txn.is_revoked {
+            return Ok(Plan::done(Outcome::Lost(conflicts)));
         }
-        if !changes.is_empty() {
-            let txn = state.transactions.get(self.branch)?;
-            let (objects, writes) =
-                (Vec::from_iter(txn.objects.iter().copied()), txn.writes.clone());
-            let (author, action, subject) =
-                (self.caller.author(), self.action, Subject::File(Id::ROOT));
-            let set = ChangeSet {
-                id: self.branch.id,
-                time: state.now(),
-                author,
-                action,
-                subject,
-                changes,
-                host: None,
-            };
-            if state.is_member() {
-                let mut proposal = state.proposal(set, objects, writes, None)?;
-                if let Some((set, exported)) = large
-                    && !state.attach_rows(&mut proposal, set, exported)?
-                {
-                    return Ok(None);
-                }
-                return state
-                    .propose(Event::Commit(Box::new(proposal)))
-                    .map(|()| Some(state.head.ts));
+        let commit = (!changes.is_empty()).then(|| {
+            let (id, time, author) = (self.branch.id, state.now(), self.caller.author());
+            let (action, subject) = (self.action, Subject::File(FileId::ROOT));
+            NewCommit {
+                set: ChangeSet { id, time, author, action, subject, changes, host: None },
+                containers: txn.containers.iter().copied().collect(),
+                writes: Some(txn.writes.clone()),
+                occasion: Occasion::Transaction(rows),
             }
-            let id = self.branch.id;
-            state.publish(
-                set,
-                &objects,
-                &writes,
-                |_| Ok(()),
-                |index, ts| {
-                    index.commit_objects(id, ts).and_then(|()| index.commit_adopted(id, ts))
-                },
-            )?;
-        }
-        Ok(Some(state.head.ts))
-    }
-}
-
-impl State {
-    /// Stops further changes to the transaction, and returns how many it has.
-    fn start_commit(&mut self, caller: &Caller, branch: Branch) -> Result<u64> {
-        if branch.is_live() {
-            return Err(Error::Invalid("that is not in a transaction"));
-        }
-        self.require_writable(branch)?;
-        if !self.acts_for(caller, self.transactions.get(branch)?.owner.uid) {
-            return Err(Error::NotPermitted("only the user who began a transaction can commit it"));
-        }
-        self.require_reserve()?;
-        let mut open = Vec::new();
-        for draft in self.drafts.all().filter(|draft| draft.branch == branch) {
-            // One with no name, such as a job's scratch file, will never be part of it.
-            if let Some(path) = self.draft_path(branch, draft.file, &draft.names())? {
-                let writers = self.handles.all().filter(|(_, open)| {
-                    open.node == draft.node() && open.purpose == crate::parts::Use::Write
-                });
-                let mut writers: Vec<_> =
-                    writers.map(|(_, open)| open.caller.author().to_string()).collect();
-                writers.sort();
-                writers.dedup();
-                let by = if writers.is_empty() {
-                    format!("a mapping of {}", draft.author())
-                } else {
-                    writers.join(" and ")
-                };
-                open.push(format!("{:?} by {by}", OsStr::from_bytes(&path)));
-            }
-        }
-        if !open.is_empty() {
-            open.sort();
-            open.truncate(Conflicts::NAMED);
-            return Err(Error::DraftsOpen(open.join(", ")));
-        }
-        self.transactions.publishing += 1;
-        self.env.touched.clear();
-        let txn = self.transactions.get_mut(branch)?;
-        txn.phase = Phase::Committing;
-        Ok(txn.changes)
-    }
-
-    fn merge_some(
-        &self,
-        branch: Branch,
-        action: Action,
-        merge: &mut Merge,
-        cursor: &Cursor,
-    ) -> Result<Cursor> {
-        Ok(match cursor {
-            Cursor::Files(after) => {
-                let files = self.index.staged_files(branch.id, *after, BATCH)?;
-                for &id in &files {
-                    if action == Action::Merge {
-                        self.check_merged_file(branch, id, merge)?;
-                    }
-                    merge.file(id)?;
-                }
-                files
-                    .last()
-                    .map_or(Cursor::Names(Link::new(Id::NONE, b"")), |last| Cursor::Files(*last))
-            }
-            Cursor::Names(after) => {
-                let mut entries = self.index.staged_entries(branch.id, after, BATCH)?;
-                entries.iter().try_for_each(|(link, child)| merge.entry(link, *child))?;
-                entries.pop().map_or(Cursor::Done, |(last, _)| Cursor::Names(last))
-            }
-            Cursor::Done => Cursor::Done,
-        })
+        });
+        Ok(Plan::new().and(commit).then(move |state| {
+            outdated.nodes.iter().for_each(|node| state.note_outdated(*node));
+            outdated.rewritten.iter().for_each(|file| state.note_rewritten(*file));
+            Ok(Outcome::Committed(state.head().ts))
+        }))
     }
 }

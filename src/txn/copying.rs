@@ -5,85 +5,79 @@ use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use super::Branch;
-use crate::catalog::{Caller, Catalog, Edit, Named, Permission, State};
+use super::outdated::outdated_by;
+use crate::branches::{Edit, Named};
+use crate::engine::Engine;
 use crate::error::{Error, Result};
+use crate::format::{Action, Body, Link, MAX_DEPTH, Record, Role, Subject};
+use crate::ids::FileId;
 use crate::index::{At, Child};
-use crate::model::{Action, Body, Id, Link, Record, Role, Subject};
-use crate::tree::{MAX_DEPTH, Node, Target, path_to, still_allows};
+use crate::namespace::Namespace;
+use crate::node::{Branch, Caller, Node, Permission, Target};
+use crate::view::{path_to, still_allows};
 
 const PAGE: u32 = 32;
 
 pub(super) struct Copier<'a> {
-    pub catalog: &'a Catalog,
+    pub engine: &'a Engine,
     pub caller: &'a Caller,
     pub source: At,
     pub branch: Branch,
     /// Whether the caller may leave things to their owners. Otherwise they become the caller's.
     pub keeps_owners: bool,
     /// Files with several names that have been copied: the copy of each, by the table it is in.
-    copies: HashMap<(Id, Id), Id>,
+    copies: HashMap<(FileId, FileId), FileId>,
 }
 
-impl Catalog {
-    /// Makes `name` in a transaction's `directory` a copy of a database, a table, a directory or a
-    /// file, which it finds as `source_name` in `source`. The copy shares the bytes, and its tables
-    /// and databases get new UUIDs.
-    ///
-    /// The caller must be allowed to read all of it. Unless that is root or the data directory's
-    /// owner, the copy belongs to the caller.
-    pub fn clone_tree(
-        &self,
-        caller: &Caller,
-        (source, source_name): (Node, &OsStr),
-        (directory, name): (Node, &OsStr),
-    ) -> Result<()> {
-        let (mut copier, child, link) = {
-            let state = self.lock();
-            let (at, parent) = state.frozen_directory(source)?;
-            let (tree, place) = (state.index.tree(at), state.place(directory)?);
-            let found = tree
-                .child(parent, source_name.as_bytes())?
-                .filter(|(_, row)| !row.value.is_detached());
-            let (id, row) = found.ok_or(Error::NotFound)?;
-            let (from, to) = (
-                tree.require(parent)?.value.role().map_or("", Role::child_noun),
-                place.role.child_noun(),
-            );
-            if from != to {
-                return Err(Error::LevelChange { from, to });
-            }
-            if at == place.branch.at() && place.lineage.contains(&id) {
-                return Err(Error::Invalid("a directory cannot be cloned into itself"));
-            }
-            let link = state.free_link(&place, name.as_bytes())?;
-            (
-                Copier::new(self, &state, caller, at, place.branch)?,
-                Child { name: Vec::new(), id, row },
-                link,
-            )
-        };
-        copier.clone_item(&child, &link, 0)
-    }
-}
-
-impl State {
-    /// The view and the id of a directory that no other caller's commit can change.
-    pub(super) fn frozen_directory(&self, node: Node) -> Result<(At, Id)> {
-        match node.0 {
-            Target::Directory { view, id } => Ok((self.point_of(view)?, id)),
-            Target::Live { branch, id, .. } if !branch.is_live() => {
-                self.require_present(branch).map(|()| (branch.at(), id))
-            }
-            _ => Err(Error::Invalid("expected a directory in a snapshot or a transaction")),
+/// See [`Catalog::clone_tree`](crate::Catalog::clone_tree).
+pub(crate) fn clone_tree(
+    engine: &Engine,
+    caller: &Caller,
+    (source, source_name): (Node, &OsStr),
+    (directory, name): (Node, &OsStr),
+) -> Result<()> {
+    let (mut copier, child, link) = {
+        let state = engine.lock();
+        let (at, parent) = directory_in_view(&state, source)?;
+        let (tree, place) = (state.index().tree(at), state.place(directory)?);
+        let found =
+            tree.child(parent, source_name.as_bytes())?.filter(|(_, row)| !row.value.is_detached());
+        let (id, row) = found.ok_or(Error::NotFound)?;
+        let (from, to) = (
+            tree.require(parent)?.value.role().map_or("", Role::child_noun),
+            place.role.child_noun(),
+        );
+        if from != to {
+            return Err(Error::LevelChange { from, to });
         }
+        if at == place.branch.at() && place.lineage.contains(&id) {
+            return Err(Error::Invalid("a directory cannot be cloned into itself"));
+        }
+        let link = state.free_link(&place, name.as_bytes())?;
+        (
+            Copier::new(engine, &state, caller, at, place.branch)?,
+            Child { name: Vec::new(), id, row },
+            link,
+        )
+    };
+    copier.clone_item(&child, &link, 0)
+}
+
+/// The view and the id of a directory that no other caller's commit can change.
+pub(super) fn directory_in_view(state: &Namespace, node: Node) -> Result<(At, FileId)> {
+    match node.0 {
+        Target::Directory { view, id } => Ok((state.point_of(view)?, id)),
+        Target::Live { branch, id, .. } if !branch.is_live() => {
+            state.require_present(branch).map(|()| (branch.at(), id))
+        }
+        _ => Err(Error::Invalid("expected a directory in a snapshot or a transaction")),
     }
 }
 
 impl<'a> Copier<'a> {
     pub fn new(
-        catalog: &'a Catalog,
-        state: &State,
+        engine: &'a Engine,
+        state: &Namespace,
         caller: &'a Caller,
         source: At,
         branch: Branch,
@@ -92,7 +86,7 @@ impl<'a> Copier<'a> {
             return Err(Error::Invalid("this can be done only within a transaction"));
         }
         Ok(Self {
-            catalog,
+            engine,
             caller,
             source,
             branch,
@@ -106,26 +100,28 @@ impl<'a> Copier<'a> {
         Self { copies: HashMap::new(), ..*self }
     }
 
-    pub fn step<T>(&self, work: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        self.catalog
-            .shared
-            .step(|state| state.require_writable(self.branch).and_then(|()| work(state)))
+    pub fn step<T>(&self, work: impl FnOnce(&mut Namespace) -> Result<T>) -> Result<T> {
+        self.engine.step(|state| state.require_writable(self.branch).and_then(|()| work(state)))
     }
 
     /// Stages one edit. The transaction may be one that a user is working in, with a cache.
-    pub fn change<T>(&self, work: impl FnOnce(&mut State, &mut Edit) -> Result<T>) -> Result<T> {
+    pub fn change<T>(
+        &self,
+        work: impl FnOnce(&mut Namespace, &mut Edit) -> Result<T>,
+    ) -> Result<T> {
         let (result, outdated) = self.step(|state| {
-            let mut edit = state.edit(self.branch, Action::Transaction, Subject::File(Id::ROOT));
+            let mut edit =
+                state.edit(self.branch, Action::Transaction, Subject::File(FileId::ROOT));
             let result = work(state, &mut edit)?;
             let changes = state.changes(&mut edit)?;
-            let outdated = state.outdated_by(self.branch, &changes)?;
+            let outdated = outdated_by(state, self.branch, &changes)?;
             if !changes.is_empty() {
                 state.require_reserve()?;
-                state.stage(self.branch, &changes, None)?;
+                state.stage(self.branch, &changes, &[])?;
             }
             Ok((result, outdated))
         })?;
-        outdated.forget(&self.catalog.shared.env);
+        outdated.forget(self.engine.env());
         Ok(result)
     }
 
@@ -133,12 +129,13 @@ impl<'a> Copier<'a> {
     pub fn each_child(
         &mut self,
         at: At,
-        directory: Id,
+        directory: FileId,
         mut visit: impl FnMut(&mut Self, Child) -> Result<()>,
     ) -> Result<()> {
         let mut after = Vec::new();
         loop {
-            let page = self.step(|state| state.index.tree(at).children(directory, &after, PAGE))?;
+            let page =
+                self.step(|state| state.index().tree(at).children(directory, &after, PAGE))?;
             let Some(last) = page.last() else { return Ok(()) };
             after.clone_from(&last.name);
             page.into_iter().try_for_each(|child| visit(self, child))?;
@@ -163,7 +160,7 @@ impl<'a> Copier<'a> {
     }
 
     /// The caller must have been able to read it then, and must be now.
-    pub fn require_readable(&self, state: &State, child: &Child) -> Result<()> {
+    pub fn require_readable(&self, state: &Namespace, child: &Child) -> Result<()> {
         let record = &child.row.value;
         let needs = match record.body {
             Body::Directory { .. } => Some(Permission::List),
@@ -173,7 +170,7 @@ impl<'a> Copier<'a> {
         let was_allowed = record.uid == self.caller.uid
             || needs.is_none_or(|needs| self.caller.may_use(record, needs));
         if self.keeps_owners
-            || (was_allowed && still_allows(&state.index, self.caller, child.id, needs)?)
+            || (was_allowed && still_allows(state.index(), self.caller, child.id, needs)?)
         {
             return Ok(());
         }
@@ -181,11 +178,11 @@ impl<'a> Copier<'a> {
     }
 
     /// Names the file, if the caller could find that name out anyway.
-    pub fn deny(&self, state: &State, id: Id) -> Result<()> {
-        for tree in [state.tree(self.branch), state.index.tree(self.source)] {
+    pub fn deny(&self, state: &Namespace, id: FileId) -> Result<()> {
+        for tree in [state.tree(self.branch), state.index().tree(self.source)] {
             let Some(link) = tree.link(id)? else { continue };
             if self.caller.may_use(&tree.require(link.parent)?.value, Permission::List)
-                && still_allows(&state.index, self.caller, link.parent, Some(Permission::List))?
+                && still_allows(state.index(), self.caller, link.parent, Some(Permission::List))?
                 && let Some(path) = path_to(tree, &link)?
             {
                 return Err(Error::DeniedAt(OsStr::from_bytes(&path).into()));
@@ -207,11 +204,11 @@ impl<'a> Copier<'a> {
     }
 
     /// Makes an empty directory, table or database at a free name.
-    pub fn add_directory(&self, link: &Link) -> Result<Id> {
+    pub fn add_directory(&self, link: &Link) -> Result<FileId> {
         self.change(|state, edit| {
             let place = state.locate(self.branch, link.parent)?;
             if !place.role.holds_parts() {
-                return state.add_object(edit, self.caller, &place, link, 0o700, None);
+                return state.add_container(edit, self.caller, &place, link, 0o700, None);
             }
             place.require_depth()?;
             let (id, body) =
@@ -227,7 +224,7 @@ impl<'a> Copier<'a> {
     pub fn add_file(&mut self, child: &Child, link: &Link) -> Result<()> {
         let copied = self.change(|state, edit| {
             // Read again: if the source is a transaction, its bytes may have gone meanwhile.
-            let record = &state.index.tree(self.source).require(child.id)?.value;
+            let record = &state.index().tree(self.source).require(child.id)?.value;
             let table =
                 if record.nlink > 1 { state.locate(self.branch, link.parent)?.table } else { None };
             let key = table.map(|(table, _)| (table, child.id));
@@ -235,7 +232,7 @@ impl<'a> Copier<'a> {
                 edit.bind(link, None, Some(Named::of(id, record)));
                 return Ok(None);
             }
-            let xattrs = state.index.tree(self.source).xattrs(child.id)?;
+            let xattrs = state.index().tree(self.source).xattrs(child.id)?;
             Ok(key.zip(Some(state.add_copy(edit, link, None, self.owned(record), xattrs)?)))
         })?;
         self.copies.extend(copied);
@@ -243,11 +240,11 @@ impl<'a> Copier<'a> {
     }
 
     /// Makes `id` like `child` in everything but its names and, for a directory, what it holds.
-    pub fn copy_attributes(&self, child: &Child, id: Id) -> Result<()> {
+    pub fn copy_attributes(&self, child: &Child, id: FileId) -> Result<()> {
         let source = self.owned(&child.row.value);
         self.change(|state, edit| {
             let row = state.tree(self.branch).require(id)?;
-            let xattrs = state.index.tree(self.source).xattrs(child.id)?;
+            let xattrs = state.index().tree(self.source).xattrs(child.id)?;
             let mut wanted = Record {
                 nlink: row.value.nlink,
                 ctime: row.value.ctime,
@@ -256,7 +253,7 @@ impl<'a> Copier<'a> {
             };
             if wanted.has_data_of(&row.value) {
                 wanted.body = row.value.body.clone();
-                source.object().inspect(|object| wanted.set_presence(object.presence));
+                source.container().inspect(|container| wanted.set_presence(container.presence));
             }
             let has_new_xattrs = xattrs != state.tree(self.branch).xattrs(id)?;
             if wanted != row.value || has_new_xattrs {
@@ -274,9 +271,10 @@ impl<'a> Copier<'a> {
     }
 
     /// The caller must own it, and be able to get to it.
-    pub fn require_owner(&self, state: &State, id: Id, record: &Record) -> Result<()> {
+    pub fn require_owner(&self, state: &Namespace, id: FileId, record: &Record) -> Result<()> {
         if self.keeps_owners
-            || (record.uid == self.caller.uid && still_allows(&state.index, self.caller, id, None)?)
+            || (record.uid == self.caller.uid
+                && still_allows(state.index(), self.caller, id, None)?)
         {
             return Ok(());
         }

@@ -8,51 +8,56 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::copying::{Copier, check_depth};
-use crate::catalog::{Caller, Catalog, Doomed, Named, Permission};
+use crate::branches::Named;
+use crate::engine::{Engine, Snapshot};
 use crate::error::{Error, Result};
-use crate::history::Snapshot;
+use crate::format::{Link, Presence, Record, Row};
+use crate::ids::FileId;
 use crate::index::{At, Child, Tree};
-use crate::model::{Id, Link, Presence, Record, Row};
-use crate::tree::{Node, Target, still_allows};
+use crate::namespace::ToDrop;
+use crate::node::{Caller, Node, Permission, Target};
+use crate::view::still_allows;
 
-impl Catalog {
-    /// Makes `path`, from the root of a transaction, what it was in `then`. An empty path stands
-    /// for the whole catalog. Directories that lead to it are made if they are missing.
-    ///
-    /// A caller other than root or the data directory's owner must own all that changes.
-    pub fn restore(&self, caller: &Caller, root: Node, path: &Path, then: &Snapshot) -> Result<()> {
-        let Target::Live { branch, id: Id::ROOT, .. } = root.0 else {
-            return Err(Error::Invalid("expected the root of a transaction"));
-        };
-        let at = At::Commit(then.commit());
-        let copier = Copier::new(self, &self.lock(), caller, at, branch)?;
-        let row = copier.step(|state| state.index.tree(at).require(Id::ROOT))?;
-        let mut restore = Restore { copier, scope: None };
-        let (mut child, mut directory) = (Child { name: Vec::new(), id: Id::ROOT, row }, Id::ROOT);
-        let mut names = path.iter().map(OsStrExt::as_bytes).peekable();
-        if names.peek().is_none() {
-            return restore.directory(&child, directory, 0);
-        }
-        while let Some(name) = names.next() {
-            restore.require(&child.row.value, Permission::Search)?;
-            let found = restore.copier.step(|state| state.index.tree(at).child(child.id, name))?;
-            let (id, row) = found
-                .filter(|(_, row)| !row.value.is_detached())
-                .ok_or(Error::AbsentThen(then.ts()))?;
-            child = Child { name: name.to_vec(), id, row };
-            if names.peek().is_none() {
-                break;
-            }
-            directory = restore.lead_through(&child, directory)?;
-        }
-        restore.item(&child, directory, 0)
+/// See [`Catalog::restore`](crate::Catalog::restore).
+pub(crate) fn restore(
+    engine: &Engine,
+    caller: &Caller,
+    root: Node,
+    path: &Path,
+    then: &Snapshot,
+) -> Result<()> {
+    let Target::Live { branch, id: FileId::ROOT, .. } = root.0 else {
+        return Err(Error::Invalid("expected the root of a transaction"));
+    };
+    let at = At::Commit(then.commit());
+    let copier = Copier::new(engine, &engine.lock(), caller, at, branch)?;
+    let row = copier.step(|state| state.index().tree(at).require(FileId::ROOT))?;
+    let mut restore = Restore { copier, scope: None };
+    let (mut child, mut directory) =
+        (Child { name: Vec::new(), id: FileId::ROOT, row }, FileId::ROOT);
+    let mut names = path.iter().map(OsStrExt::as_bytes).peekable();
+    if names.peek().is_none() {
+        return restore.directory(&child, directory, 0);
     }
+    while let Some(name) = names.next() {
+        restore.require(&child.row.value, Permission::Search)?;
+        let found = restore.copier.step(|state| state.index().tree(at).child(child.id, name))?;
+        let (id, row) = found
+            .filter(|(_, row)| !row.value.is_detached())
+            .ok_or(Error::AbsentThen(then.ts()))?;
+        child = Child { name: name.to_vec(), id, row };
+        if names.peek().is_none() {
+            break;
+        }
+        directory = restore.lead_through(&child, directory)?;
+    }
+    restore.item(&child, directory, 0)
 }
 
 struct Restore<'a> {
     copier: Copier<'a>,
     /// The root or the database that is being restored whole: as it was, and as it is.
-    scope: Option<(Id, Id)>,
+    scope: Option<(FileId, FileId)>,
 }
 
 impl Restore<'_> {
@@ -64,7 +69,7 @@ impl Restore<'_> {
         }
     }
 
-    fn record(&self, id: Id) -> Result<Option<Row<Record>>> {
+    fn record(&self, id: FileId) -> Result<Option<Row<Record>>> {
         self.copier.step(|state| state.tree(self.copier.branch).record(id))
     }
 
@@ -76,7 +81,7 @@ impl Restore<'_> {
     }
 
     /// Checks that the caller may add or remove `child` in `directory`.
-    fn may_change(&self, directory: Id, child: &Child) -> Result<()> {
+    fn may_change(&self, directory: FileId, child: &Child) -> Result<()> {
         let copier = &self.copier;
         if copier.keeps_owners {
             return Ok(());
@@ -85,7 +90,7 @@ impl Restore<'_> {
             copier.require_owner(state, child.id, &child.row.value)?;
             let record = state.tree(copier.branch).require(directory)?.value;
             if copier.caller.may_use(&record, Permission::Change)
-                && still_allows(&state.index, copier.caller, directory, None)?
+                && still_allows(state.index(), copier.caller, directory, None)?
             {
                 return Ok(());
             }
@@ -94,7 +99,7 @@ impl Restore<'_> {
     }
 
     /// The directory that is now where `child` was, on the way to what is restored.
-    fn lead_through(&self, child: &Child, directory: Id) -> Result<Id> {
+    fn lead_through(&self, child: &Child, directory: FileId) -> Result<FileId> {
         let link = Link::new(directory, &child.name);
         match self.occupant(&link)? {
             Some(there) if there.row.value.is_detached() => Err(Error::Detached),
@@ -110,7 +115,7 @@ impl Restore<'_> {
         }
     }
 
-    fn directory(&mut self, then: &Child, id: Id, depth: usize) -> Result<()> {
+    fn directory(&mut self, then: &Child, id: FileId, depth: usize) -> Result<()> {
         check_depth(depth)?;
         if then.row.value.role().is_some_and(|role| !role.holds_parts()) {
             self.scope = self.scope.or(Some((then.id, id)));
@@ -119,8 +124,9 @@ impl Restore<'_> {
         // The visitors need all of `self`, so the pages are read through a second, idle copier.
         let mut pager = self.copier.another();
         pager.each_child(own, id, |pager, child| {
-            let was_there =
-                pager.step(|state| state.index.tree(source).entry(then.id, &child.name))?.is_some();
+            let was_there = pager
+                .step(|state| state.index().tree(source).entry(then.id, &child.name))?
+                .is_some();
             if was_there { Ok(()) } else { self.remove(id, &child, depth) }
         })?;
         pager.each_child(source, then.id, |_, child| self.item(&child, id, depth + 1))?;
@@ -128,14 +134,14 @@ impl Restore<'_> {
         self.copier.copy_attributes(then, id)
     }
 
-    fn item(&mut self, then: &Child, directory: Id, depth: usize) -> Result<()> {
+    fn item(&mut self, then: &Child, directory: FileId, depth: usize) -> Result<()> {
         let (link, record) = (Link::new(directory, &then.name), &then.row.value);
         let there = self.occupant(&link)?;
         let kept = match &there {
             Some(there) if there.id == then.id => Some(there.id),
             Some(there) if record.is_directory() && there.row.value.is_directory() => {
-                let is_spoken_for = record.object().is_some()
-                    && (self.can_fetch(then.id)? || self.is_wanted_elsewhere(there.id)?);
+                let is_spoken_for = record.container().is_some()
+                    && (self.can_bring_back(then.id)? || self.is_wanted_elsewhere(there.id)?);
                 (!is_spoken_for).then_some(there.id)
             }
             // A copy that an earlier restore has made.
@@ -151,7 +157,7 @@ impl Restore<'_> {
         } else {
             there.map_or(Ok(()), |there| self.remove(directory, &there, depth))?;
             self.may_change(directory, then)?;
-            if record.object().is_some() && self.can_fetch(then.id)? {
+            if record.container().is_some() && self.can_bring_back(then.id)? {
                 self.fetch(then.id, &link)?
             } else if record.is_directory() {
                 self.copier.add_directory(&link)?
@@ -189,40 +195,44 @@ impl Restore<'_> {
     }
 
     /// Whether a table or database is within `top`, in a view.
-    fn is_within(tree: Tree, id: Id, top: Option<Id>) -> Result<bool> {
-        Ok(tree.link(id)?.zip(top).is_some_and(|(link, top)| top == Id::ROOT || top == link.parent))
+    fn is_within(tree: Tree, id: FileId, top: Option<FileId>) -> Result<bool> {
+        Ok(tree
+            .link(id)?
+            .zip(top)
+            .is_some_and(|(link, top)| top == FileId::ROOT || top == link.parent))
     }
 
-    fn is_wanted_elsewhere(&self, id: Id) -> Result<bool> {
+    fn is_wanted_elsewhere(&self, id: FileId) -> Result<bool> {
         self.copier.step(|state| {
             Self::is_within(
-                state.index.tree(self.copier.source),
+                state.index().tree(self.copier.source),
                 id,
                 self.scope.map(|(then, _)| then),
             )
         })
     }
 
-    fn can_fetch(&self, id: Id) -> Result<bool> {
+    fn can_bring_back(&self, id: FileId) -> Result<bool> {
         let branch = self.copier.branch;
         self.copier.step(|state| {
-            let Some(object) = state.tree(branch).record(id)?.and_then(|row| row.value.object())
+            let Some(container) =
+                state.tree(branch).record(id)?.and_then(|row| row.value.container())
             else {
                 return Ok(false);
             };
-            if object.presence != Presence::Dropped {
+            if container.presence != Presence::Dropped {
                 return Self::is_within(state.tree(branch), id, self.scope.map(|(_, now)| now));
             }
-            let is_own_drop = state.transactions.get(branch)?.dropped.contains_key(&id);
+            let is_own_drop = state.transactions().get(branch)?.dropped.contains_key(&id);
             Ok(is_own_drop
                 || state
-                    .index
+                    .index()
                     .dropped(id)?
                     .is_some_and(|row| row.can_come_back() && row.ts <= branch.base))
         })
     }
 
-    fn fetch(&self, id: Id, link: &Link) -> Result<Id> {
+    fn fetch(&self, id: FileId, link: &Link) -> Result<FileId> {
         self.copier.change(|state, edit| {
             let tree = state.tree(self.copier.branch);
             let row = tree.require(id)?;
@@ -242,11 +252,11 @@ impl Restore<'_> {
     }
 
     /// Takes something out. A table or database is dropped, and so can come back.
-    fn remove(&self, directory: Id, child: &Child, depth: usize) -> Result<()> {
+    fn remove(&self, directory: FileId, child: &Child, depth: usize) -> Result<()> {
         check_depth(depth)?;
         self.may_change(directory, child)?;
         let (link, record) = (Link::new(directory, &child.name), &child.row.value);
-        if record.is_directory() && record.object().is_none() {
+        if record.is_directory() && record.container().is_none() {
             self.copier.another().each_child(self.copier.branch.at(), child.id, |_, inner| {
                 self.remove(child.id, &inner, depth + 1)
             })?;
@@ -254,11 +264,11 @@ impl Restore<'_> {
         self.copier.change(|state, edit| {
             let row = state.tree(edit.branch).require(child.id)?;
             edit.bind(&link, Some(Named::of(child.id, record)), None);
-            if record.object().is_some() {
+            if record.container().is_some() {
                 state.add_drop(
                     edit,
                     self.copier.caller,
-                    Doomed { link: link.clone(), id: child.id, row },
+                    ToDrop { link: link.clone(), id: child.id, row },
                     None,
                     false,
                 )?;

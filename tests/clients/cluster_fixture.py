@@ -47,7 +47,10 @@ def kind_of(entry):
 
 def found_with_a_checkpoint(cluster, host):
     host.start(*FLAGS[:2])
-    host.sh("mkdir -p mnt/db/t; seq 9999 > mnt/db/t/alone; mkdir mnt/.snapshots/alone")
+    host.sh("""
+        cd mnt; mkdir -p db/t; seq 9999 > db/t/alone
+        printf %300000s > db/t/patched; printf edit 1<> db/t/patched; mkdir .snapshots/alone
+    """)
     host.join("--checkpoint-every", "10")
     [first] = cluster.objects("checkpoints")
     host.sh("""
@@ -73,6 +76,8 @@ def make_every_change(cluster, host):
         atomicfs clone db/t db/copy; atomicfs exchange db/copy db/typed
         echo gone > db/purged/part; atomicfs drop db/purged --sync
         atomicfs snapshot . timed --keep 36500d; mkdir .snapshots/gone; rmdir .snapshots/gone
+        mkdir db/live; setfattr -n user.atomicfs.settings.writes -v live db/live
+        (exec 3> db/live/log; echo captured >&3; mkdir .snapshots/captured; echo closed >&3)
         atomicfs expire . --before 2; mkdir .snapshots/last
     """)
     wait_until(lambda: host.report("commits")[0]["ts"] == 2)

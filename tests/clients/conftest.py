@@ -16,6 +16,7 @@ import pytest
 import servers
 
 TIME_LIMIT_SECS = 240
+IS_SOAK = "ATOMICFS_SOAK" in os.environ
 ROOT = Path(__file__).parents[2]
 # No engine may reach out of this machine, or find its keys.
 for name in [it for it in os.environ if it.startswith("AWS_")]:
@@ -100,8 +101,8 @@ def mount(mode):
     os.umask(0o022)
     top = Path(tempfile.mkdtemp(prefix="atomicfs-test-")).resolve()
     top.chmod(0o755)
-    it = Mount(top, ["--no-passthrough"] if mode == "served" else [])
-    watchdog = threading.Timer(TIME_LIMIT_SECS, it.kill)
+    it = Mount(top, {"served": ["--no-passthrough"], "live": ["--writes", "live"]}.get(mode, []))
+    watchdog = threading.Timer(TIME_LIMIT_SECS * (10 if IS_SOAK else 1), it.kill)
     watchdog.start()
     try:
         it.start()
@@ -113,6 +114,15 @@ def mount(mode):
         watchdog.cancel()
         it.kill()
         shutil.rmtree(top, ignore_errors=True)
+
+
+@pytest.fixture(params=["duckdb", "clickhouse"])
+def engine(request, mount):
+    from viewing import Engine
+
+    it = Engine(request.param, mount)
+    yield it
+    it.session.close()
 
 
 @pytest.fixture(scope="session")

@@ -6,8 +6,6 @@ import cluster_fixture
 import pytest
 from conftest import ROOT, require, wait_until
 
-RELEASED = ROOT / "tests/fixtures/cluster-1.tar.gz"
-
 
 def assert_opens_whole(cluster, archive, first):
     member, described = cluster_fixture.unpack(archive, cluster)
@@ -26,9 +24,10 @@ def assert_opens_whole(cluster, archive, first):
 
 
 @pytest.mark.parametrize("first", ["member", "new host"])
-def test_format_1_opens_whole(cluster, first):
+@pytest.mark.parametrize("number", [1, 2])
+def test_every_format_opens_whole(cluster, number, first):
     require(os.geteuid() == 0, "root")
-    assert_opens_whole(cluster, RELEASED, first)
+    assert_opens_whole(cluster, ROOT / f"tests/fixtures/cluster-{number}.tar.gz", first)
 
 
 def test_a_fixture_that_is_built_now_opens(cluster, tmp_path):

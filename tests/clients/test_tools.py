@@ -1,7 +1,7 @@
 """Each script must print the same, and leave the same, in a table as in a plain directory."""
 
 import pytest
-from conftest import both_modes, sh
+from conftest import sh
 
 SOURCE = """
 mkdir -p source/{a/b,empty}; cd source
@@ -103,7 +103,7 @@ JOBS = {
 }
 
 
-@both_modes
+@pytest.mark.parametrize("mode", ["passthrough", "served", "live"])
 @pytest.mark.parametrize("tool", JOBS)
 def test_a_tool_does_what_it_would_in_a_directory(mount, tool):
     mount.sh(f"mkdir -p mnt/db/t scratch/{{t,plain}}; {SOURCE}")

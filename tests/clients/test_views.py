@@ -1,41 +1,10 @@
 """`atomicfs views`, with its SQL run by DuckDB and by ClickHouse."""
 
-import json
 import os
 
-import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from chdb.session import Session
-
-
-class Engine:
-    def __init__(self, name, mount, session):
-        self.name, self.mount, self.session = name, mount, session
-
-    def define(self, *arguments):
-        sql = self.mount.sh(f'atomicfs views --for {self.name} "$@"', *arguments)
-        self.session.query(sql)
-        return sql
-
-    def rows(self, query):
-        if self.name == "duckdb":
-            return [list(row) for row in self.session.execute(query).fetchall()]
-        return json.loads(self.session.query(query, "JSONCompact").bytes())["data"]
-
-    def quote(self, name):
-        if self.name == "clickhouse":
-            name = name.replace("\\", "\\\\")
-        return '"' + name.replace('"', '""') + '"'
-
-
-@pytest.fixture(params=["duckdb", "clickhouse"])
-def engine(request, mount):
-    is_duckdb = request.param == "duckdb"
-    session = duckdb.connect() if is_duckdb else Session(str(mount.top / "clickhouse"))
-    yield Engine(request.param, mount, session)
-    session.close()
 
 
 def write(path, **columns):

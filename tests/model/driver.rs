@@ -17,6 +17,11 @@ pub trait Subject {
     /// Commits the transaction at `top`, and says whether it won.
     fn commit(&mut self, top: &[String]) -> bool;
     fn restart(&mut self, cleanly: bool);
+
+    /// Whether its tables have `writes=live`, where a new file commits before its bytes do.
+    fn is_live(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -160,7 +165,8 @@ impl<S: Subject> Run<'_, S> {
         }
     }
 
-    fn operate(&mut self) {
+    /// Says whether it has written a new file outside the transaction.
+    fn operate(&mut self) -> bool {
         let own = self.transaction.as_mut().filter(|_| self.rng.u8(..3) > 0);
         let top = if own.is_some() { view(".txn", "t") } else { Vec::new() };
         let model = own.map_or(&mut self.model, |it| &mut it.mine);
@@ -170,14 +176,16 @@ impl<S: Subject> Run<'_, S> {
         if !top.is_empty()
             && matches!(op, Op::Drop(_) | Op::Undrop(_) | Op::Detach(_) | Op::Attach(_))
         {
-            return;
+            return false;
         }
         self.context = format!("{}, {top:?} {op:?}", self.context);
+        let count = model.contents().len();
         match (self.subject.apply(&op.under(&top)), model.apply(&op)) {
             (Ok(()), Ok(())) => {}
             (Err(errno), Err(allowed)) if errno == 0 || allowed.contains(&errno) => {}
             (real, model) => panic!("{}: got {real:?}, and the model says {model:?}", self.context),
         }
+        top.is_empty() && matches!(op, Op::Write { .. }) && model.contents().len() > count
     }
 
     fn begin_or_end(&mut self) {
@@ -209,12 +217,12 @@ impl<S: Subject> Run<'_, S> {
     }
 
     fn step(&mut self) {
-        let (before, earlier) = (self.ts, self.model.contents());
+        let (mut before, earlier) = (self.ts, self.model.contents());
         let odds = if self.transaction.is_some() { 12 } else { 25 };
         if self.rng.u8(..odds) == 0 {
             self.begin_or_end();
-        } else {
-            self.operate();
+        } else if self.operate() && self.subject.is_live() {
+            before += 1;
         }
         self.ts = self.subject.ts();
         let (ts, contents) = (self.ts, self.model.contents());

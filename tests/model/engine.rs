@@ -1,18 +1,16 @@
 //! The engine, as a subject of the model's operations.
 
-use std::ffi::OsStr;
+use std::cell::Cell;
 use std::time::Duration;
 
 use atomicfs_engine::{
-    Access, AttrChange, Caller, Catalog, DropOptions, Entry, Error, Kind, Node, Options, Purpose,
-    RenameMode, Result, Uuid, XattrMode,
+    Caller, Catalog, Entry, Error, Node, Options, Purpose, Result, Uuid, WriteMode,
 };
 use tempfile::TempDir;
 
+use super::calls::Calls;
 use super::driver::{History, Subject};
-use super::reference::{self, Contents, Data, Item, Op, Path, Where};
-
-const TAG: &str = "user.tag";
+use super::reference::{Contents, Data, Op};
 
 pub struct Engine {
     pub catalog: Option<Catalog>,
@@ -22,8 +20,14 @@ pub struct Engine {
     pub directory: TempDir,
 }
 
+thread_local! {
+    /// The default of every catalog that the running test opens.
+    pub static WRITES: Cell<WriteMode> = const { Cell::new(WriteMode::Atomic) };
+}
+
 pub fn options(history: History) -> Options {
     let mut options = Options::default();
+    options.writes = WRITES.get();
     options.strict_rmdir = true;
     options.retain = Some(Duration::from_secs(if history == History::Kept { 3600 } else { 0 }));
     options
@@ -85,159 +89,27 @@ impl Engine {
 
     /// Everything in the view at `top`. It changes nothing.
     pub fn view(&self, top: &[String]) -> Contents {
-        let mut contents = Contents::new();
-        self.collect(self.find(top).unwrap().node, &Vec::new(), &mut contents);
-        contents
+        self.calls().view(top).unwrap()
     }
 
     pub fn catalog(&self) -> &Catalog {
         self.catalog.as_ref().unwrap()
     }
 
+    fn calls(&self) -> Calls<'_> {
+        Calls { catalog: self.catalog(), me: &self.me, root: Node::ROOT }
+    }
+
     pub fn find(&self, path: &[String]) -> Result<Entry> {
-        let root = self.catalog().entry(Node::ROOT)?;
-        path.iter().try_fold(root, |directory, name| {
-            self.catalog().lookup(&self.me, directory.node, name.as_ref())
-        })
-    }
-
-    fn followed(&self, path: &Path) -> Result<Node> {
-        let entry = self.find(path)?;
-        if entry.attr.kind == Kind::Symlink { Err(Error::NotFound) } else { Ok(entry.node) }
-    }
-
-    pub fn split<'a>(&self, path: &'a Path) -> Result<(Node, &'a OsStr)> {
-        let (name, parents) = path.split_last().unwrap();
-        Ok((self.find(parents)?.node, name.as_ref()))
-    }
-
-    fn write(&self, path: &Path, at: Where, bytes: &[u8]) -> Result<()> {
-        let (directory, name) = self.split(path)?;
-        let (size, handle) = match self.find(path) {
-            Err(Error::NotFound) => {
-                (0, self.catalog().create_file(&self.me, directory, Some(name), 0o644)?.1)
-            }
-            found => {
-                let access = if at == Where::Instead { Access::Truncate } else { Access::Write };
-                (
-                    found?.attr.size,
-                    self.catalog().open_file(&self.me, self.followed(path)?, access)?,
-                )
-            }
-        };
-        let offset = match at {
-            Where::Instead => 0,
-            Where::AtTheEnd => size,
-            Where::At(offset) => offset as u64,
-        };
-        handle.write_at(bytes, offset)?;
-        handle.close()
+        self.calls().find(path)
     }
 
     pub fn try_apply(&mut self, op: &Op) -> Result<()> {
-        let (catalog, me) = (self.catalog.as_ref().unwrap(), &self.me);
-        let mut change = AttrChange::default();
-        match op {
-            Op::Mkdir(path) => self
-                .split(path)
-                .and_then(|(at, name)| catalog.create_directory(me, at, name, 0o755))
-                .map(drop),
-            Op::Rmdir(path) => self
-                .split(path)
-                .and_then(|(at, name)| self.find(path).and(catalog.remove_directory(me, at, name)))
-                .map(drop),
-            Op::Write { path, at, first, len } => {
-                self.write(path, *at, &reference::bytes(*first, *len))
-            }
-            Op::Truncate(path, len) => {
-                change.size = Some(*len as u64);
-                catalog.set_attr(me, self.followed(path)?, &change).map(drop)
-            }
-            Op::Unlink(path) => {
-                self.split(path).and_then(|(at, name)| catalog.remove_file(me, at, name))
-            }
-            Op::Rename(from, to, how) => {
-                let mode = [RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange]
-                    [*how as usize];
-                self.find(from)?;
-                catalog.rename(me, self.split(from)?, self.split(to)?, mode).map(drop)
-            }
-            Op::Link(from, to) => self
-                .split(to)
-                .and_then(|(at, name)| catalog.link(me, self.find(from)?.node, at, name))
-                .map(drop),
-            Op::Symlink(path, target) => self
-                .split(path)
-                .and_then(|(at, name)| catalog.create_symlink(me, at, name, target.as_ref()))
-                .map(drop),
-            Op::Chmod(path, permissions) => {
-                change.permissions = Some(*permissions);
-                catalog.set_attr(me, self.followed(path)?, &change).map(drop)
-            }
-            Op::Tag(path, tag) => {
-                catalog.set_xattr(me, self.followed(path)?, TAG.as_ref(), Some(tag), XattrMode::Any)
-            }
-            Op::Drop(path) => {
-                self.find(path)?;
-                // Another process, so that an UNDROP does not undo this one's removals.
-                let (other, (at, name)) = (Caller::new(0, 0, 1, 0, "other"), self.split(path)?);
-                self.dropped.extend(catalog.drop(&other, at, name, DropOptions::default())?);
-                Ok(())
-            }
-            Op::Undrop(path) => {
-                catalog.undrop(
-                    me,
-                    path[0].as_ref(),
-                    Some(path[1].as_ref()),
-                    self.dropped.last().copied(),
-                )?;
-                self.dropped.pop();
-                Ok(())
-            }
-            Op::Detach(path) => self
-                .split(path)
-                .and_then(|(at, name)| self.find(path).and(catalog.detach(me, at, name))),
-            Op::Attach(path) => {
-                self.split(path).and_then(|(at, name)| catalog.attach(me, at, name, None))
-            }
-        }
-    }
-
-    fn collect(&self, directory: Node, path: &Path, into: &mut Contents) {
-        let mut entries = Vec::new();
-        let mut listing = self.catalog().open_directory(&self.me, directory).unwrap();
-        listing
-            .read(0, |name, entry| {
-                entries.push((
-                    [path.clone(), vec![name.to_str().unwrap().to_owned()]].concat(),
-                    *entry,
-                ));
-                true
-            })
-            .unwrap();
-        for (path, Entry { node, attr, .. }) in entries {
-            let data = match attr.kind {
-                Kind::Directory => {
-                    self.collect(node, &path, into);
-                    Data::Directory
-                }
-                Kind::Symlink => {
-                    Data::Symlink(self.catalog().read_link(node).unwrap().into_string().unwrap())
-                }
-                _ => {
-                    let mut bytes = vec![0; usize::try_from(attr.size).unwrap() + 1];
-                    let len = self
-                        .catalog()
-                        .open_file(&self.me, node, Access::Read)
-                        .unwrap()
-                        .read_at(&mut bytes, 0)
-                        .unwrap();
-                    Data::File(bytes[..len].to_vec())
-                }
-            };
-            let tag = self.catalog().xattr(node, TAG.as_ref()).ok();
-            into.insert(path, Item { data, permissions: attr.permissions, nlink: attr.nlink, tag });
-        }
+        // Another process drops, so that an UNDROP does not undo this one's removals.
+        let other = Caller::new(0, 0, 1, 0, "other");
+        let me = if matches!(op, Op::Drop(_)) { &other } else { &self.me };
+        Calls { catalog: self.catalog.as_ref().unwrap(), me, root: Node::ROOT }
+            .apply(op, &mut self.dropped)
     }
 }
 
@@ -263,6 +135,10 @@ impl Subject for Engine {
             Err(Error::Conflict(_)) => false,
             other => other.map(|_| true).unwrap(),
         }
+    }
+
+    fn is_live(&self) -> bool {
+        WRITES.get() == WriteMode::Live
     }
 
     fn restart(&mut self, _: bool) {

@@ -10,14 +10,17 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::rc::Rc;
 
-use atomicfs_engine::faults::{remove_hook, set_hook};
+use atomicfs_engine::internal::faults::{remove_hook, set_hook};
+use atomicfs_engine::internal::{
+    CatalogExt, Files, Optimize, Progress, Rewriter, SortKey, Task, Verdict,
+};
 use atomicfs_engine::{
-    Access, Catalog, CreateOptions, DropOptions, Files, Node, Optimize, Progress, Purpose, Result,
-    Rewriter, SortKey, Task, Uuid, Verdict, XattrMode,
+    Access, Catalog, CreateOptions, DropOptions, Node, Purpose, Result, Uuid, XattrMode,
 };
 use fastrand::Rng;
 use tempfile::TempDir;
 
+use super::calls::path;
 use super::driver::{History, random_op};
 use super::engine::{Engine, copy, fsck, options, without_link_counts};
 use super::is_soak;
@@ -28,7 +31,7 @@ fn duplicate(directory: &Path) -> TempDir {
 }
 
 /// Runs `work`, and returns a copy of `directory` from before each of its steps.
-fn crashes(
+pub fn crashes(
     directory: &Path,
     work: impl FnOnce(&dyn Fn() -> usize),
 ) -> Vec<(&'static str, TempDir)> {
@@ -44,7 +47,7 @@ fn crashes(
 }
 
 /// Runs `work` with step `at` failing, and with `lasting` all later ones.
-fn failing<T>(at: usize, lasting: bool, work: impl FnOnce() -> T) -> T {
+pub fn failing<T>(at: usize, lasting: bool, work: impl FnOnce() -> T) -> T {
     let mut steps = 0..;
     set_hook(move |_| match steps.next() {
         Some(step) if step == at || (lasting && step > at) => {
@@ -233,10 +236,6 @@ fn unhooked<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     std::thread::scope(|scope| scope.spawn(work).join().unwrap())
 }
 
-fn path(text: &str) -> reference::Path {
-    text.split('/').map(str::to_owned).collect()
-}
-
 fn mkdir(at: &str) -> Op {
     Op::Mkdir(path(at))
 }
@@ -292,7 +291,7 @@ fn ddl_survives_every_fault() {
         "link in metadata",
         "copy the index",
         "flush the index",
-        "checkpoint",
+        "drain the write-ahead log",
     ] {
         assert!(trials.steps.contains(step), "{step} is not in {:?}", trials.steps);
     }
@@ -435,6 +434,27 @@ fn random_operations_survive_every_fault() {
         }
         assert!(trials.faults.get() > 0);
     }
+}
+
+#[test]
+fn the_migration_from_format_1_survives_every_fault() {
+    use std::os::unix::fs::FileExt;
+    const USER_VERSION: u64 = 60;
+    let trials = with_tables(History::Kept);
+    let index = std::fs::File::options()
+        .read(true)
+        .write(true)
+        .open(trials.base.path().join("index.db"))
+        .unwrap();
+    // Nothing in it has a form that format 1 lacks.
+    index.write_all_at(&1_u32.to_be_bytes(), USER_VERSION).unwrap();
+    interrupt_recovery(trials.base.path(), History::Kept, &[trials.model.contents()], "format 1");
+    let open =
+        |_: &dyn Fn() -> usize| drop(Catalog::open(trials.base.path(), options(History::Kept)));
+    assert!(crashes(trials.base.path(), open).iter().any(|(step, _)| *step == "migrate the index"));
+    let mut version = [0; 4];
+    index.read_exact_at(&mut version, USER_VERSION).unwrap();
+    assert_eq!(u32::from_be_bytes(version), 2);
 }
 
 /// It stands in for Parquet's: a merged part is its inputs, one after the other.

@@ -1,17 +1,25 @@
 //! The engine against the model, with no mount. The mount's tests run the same model.
 
+mod calls;
+mod cluster;
 mod driver;
+mod edits;
 mod engine;
 mod faults;
 mod merging;
 mod power;
 mod reference;
+mod runtime;
+mod sources;
 
 use std::path::PathBuf;
 
-use driver::{History, Subject};
-use engine::Engine;
-use reference::Op;
+use atomicfs_engine::WriteMode;
+use atomicfs_engine::internal::CatalogExt;
+
+use self::driver::{History, Subject};
+use self::engine::Engine;
+use self::reference::Op;
 
 /// `scripts/soak` asks for the full counts.
 fn is_soak() -> bool {
@@ -41,6 +49,15 @@ fn every_commit_agrees_with_the_model() {
         .map(|seed| driver::run(&mut Engine::new(History::Kept), seed, 600, History::Kept))
         .sum();
     assert!(merges > 20, "only {merges} transactions committed over other commits");
+}
+
+#[test]
+fn live_tables_agree_with_the_model() {
+    engine::WRITES.set(WriteMode::Live);
+    for seed in seeds().step_by(2) {
+        let history = if seed % 4 == 0 { History::Kept } else { History::Pinned };
+        driver::run(&mut Engine::new(history), seed, 600, history);
+    }
 }
 
 #[test]

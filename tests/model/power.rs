@@ -8,7 +8,8 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use atomicfs_engine::faults::{remove_hook, set_hook};
+use atomicfs_engine::internal::CatalogExt;
+use atomicfs_engine::internal::faults::{remove_hook, set_hook};
 use atomicfs_engine::{Access, Report};
 use fastrand::Rng;
 use tempfile::TempDir;
@@ -24,7 +25,7 @@ const ELSEWHERE: &str = "/dev/shm";
 const LOG: &str = "index.db-wal";
 
 /// How much of each file is known to be on disk.
-type Synced = Rc<RefCell<BTreeMap<PathBuf, u64>>>;
+pub type Synced = Rc<RefCell<BTreeMap<PathBuf, u64>>>;
 
 fn blobs(root: &Path) -> Vec<(PathBuf, u64)> {
     let list =
@@ -40,7 +41,7 @@ fn blobs(root: &Path) -> Vec<(PathBuf, u64)> {
     blobs
 }
 
-fn watched(history: History) -> (Engine, Synced) {
+pub fn watched(history: History) -> (Engine, Synced) {
     let (directory, synced) = (tempfile::tempdir().unwrap(), Synced::default());
     let (root, known) = (directory.path().to_owned(), Rc::clone(&synced));
     set_hook(move |step| {
@@ -57,7 +58,7 @@ fn watched(history: History) -> (Engine, Synced) {
 }
 
 /// A copy of the directory in which some of what was not synced has been lost.
-fn cut(root: &Path, synced: &Synced, rng: &mut Rng) -> TempDir {
+pub fn cut(root: &Path, synced: &Synced, rng: &mut Rng) -> TempDir {
     let (after, synced) = (copy(root, ELSEWHERE.as_ref()), synced.borrow());
     let log = rng.bool().then(|| (LOG.into(), root.join(LOG).metadata().unwrap().len()));
     if rng.bool() {

@@ -79,6 +79,11 @@ pub enum Op {
 impl Op {
     /// The same, in the view at `top`.
     pub fn under(&self, top: &[String]) -> Self {
+        self.with_paths(|path| [top, path].concat())
+    }
+
+    /// The same, with each path replaced.
+    pub fn with_paths(&self, replace: impl Fn(&[String]) -> Path) -> Self {
         let mut op = self.clone();
         let paths = match &mut op {
             Self::Rename(from, to, _) | Self::Link(from, to) => vec![from, to],
@@ -96,7 +101,7 @@ impl Op {
             | Self::Attach(path) => vec![path],
         };
         for path in paths {
-            *path = [top, path].concat();
+            *path = replace(path);
         }
         op
     }

@@ -7,11 +7,12 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand};
 use uuid::Uuid;
 
-pub use helper::arguments;
-pub use mount::{LogFormat, MountArgs, MountFlags};
+pub use self::helper::arguments;
+pub use self::mount::{LogFormat, MountArgs, MountFlags};
+use crate::sql::Engine;
 
 /// Mounts a catalog of databases and tables as a filesystem
 ///
@@ -72,7 +73,7 @@ pub enum Command {
         /// Use this UUID instead of a new one
         #[arg(long)]
         uuid: Option<Uuid>,
-        /// The table's schema, kept as text
+        /// The table's schema, as text. If it is a list of columns, `views` follows it
         #[arg(long)]
         schema: Option<String>,
         /// Succeed, and change nothing, if it exists
@@ -151,7 +152,7 @@ pub enum Command {
         #[arg(long, value_name = "WHEN", default_value = "latest", long_help = WHEN)]
         at: OsString,
         /// Remove the snapshot after this long
-        #[arg(long, value_name = "DURATION", value_parser = atomicfs_engine::parse_duration)]
+        #[arg(long, value_name = "DURATION", value_parser = atomicfs_engine::internal::parse_duration)]
         keep: Option<Duration>,
     },
 
@@ -263,6 +264,9 @@ pub enum Command {
         /// Have all views read this one commit, and not the live tables
         #[arg(long, value_name = "WHEN", long_help = WHEN)]
         at: Option<OsString>,
+        /// Read all of a table of text to find its types, and not only its first 256 MiB
+        #[arg(long)]
+        read_all: bool,
     },
     /// Free the space that history holds, without waiting for --retain. Named snapshots stay
     #[command(after_help = "Example:\n  atomicfs expire ./mnt --before 1h")]
@@ -334,11 +338,4 @@ pub struct LogArgs {
     /// Of the commits so far, only the last N
     #[arg(short = 'n', long, value_name = "N")]
     pub last: Option<usize>,
-}
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum Engine {
-    Duckdb,
-    #[value(alias = "chdb")]
-    Clickhouse,
 }

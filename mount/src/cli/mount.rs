@@ -4,7 +4,8 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use atomicfs_engine::parse_duration;
+use atomicfs_engine::WriteMode;
+use atomicfs_engine::internal::parse_duration;
 use clap::builder::BoolishValueParser;
 use clap::{Arg, Args, ValueEnum};
 use tracing::Level;
@@ -54,6 +55,10 @@ pub struct MountFlags {
     #[arg(long, value_name = "DURATION|always", allow_hyphen_values = true)]
     #[arg(value_parser = parse_sync)]
     pub sync: Option<Duration>,
+    /// How tables are written unless they or their database have the setting `writes`: as whole parts,
+    /// or in place [default: atomic]
+    #[arg(long, value_name = "atomic|live", value_parser = parse_writes)]
+    pub writes: Option<WriteMode>,
     /// Let other users in, subject to each file's permissions
     #[arg(long, value_name = BOOL)]
     pub allow_other: Option<bool>,
@@ -127,6 +132,7 @@ impl MountFlags {
             retain: self.retain.or(weaker.retain),
             txn_timeout: self.txn_timeout.or(weaker.txn_timeout),
             sync: self.sync.or(weaker.sync),
+            writes: self.writes.or(weaker.writes),
             allow_other: self.allow_other.or(weaker.allow_other),
             no_passthrough: self.no_passthrough.or(weaker.no_passthrough),
             strict_rmdir: self.strict_rmdir.or(weaker.strict_rmdir),
@@ -178,6 +184,10 @@ fn parse_sync(text: &str) -> Result<Duration, &'static str> {
     let is_always = text.trim().eq_ignore_ascii_case("always");
     let within = if is_always { Ok(Duration::ZERO) } else { parse_duration(text) };
     within.map_err(|_| "expected `always`, or a duration such as 200ms, 1s or 5m")
+}
+
+fn parse_writes(text: &str) -> Result<WriteMode, &'static str> {
+    text.parse().map_err(|_| "expected `atomic` or `live`")
 }
 
 fn parse_size(text: &str) -> Result<u64, &'static str> {

@@ -11,7 +11,7 @@ use serde_json::Value;
 use crate::control::{Action, Location};
 use crate::output;
 
-/// Prints findings as they come, and counts those that stand.
+/// Prints findings as they come, and counts those that are not repaired.
 struct Findings {
     json: bool,
     progress: ProgressBar,

@@ -36,7 +36,7 @@ fn exact_time(time: &Value) -> Option<String> {
     )
 }
 
-/// A follower holds the commit that it has got to, so it misses no change, whatever has expired.
+/// `--follow` holds the last commit that it has printed, so expiry cannot make it miss a change.
 pub fn log(LogArgs { path, follow, since, mut last }: LogArgs, json: bool) -> Result<()> {
     let (location, mut table) = (Location::of(&path)?, Table::default());
     if follow && !path.exists() {

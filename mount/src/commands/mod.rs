@@ -49,7 +49,9 @@ pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
         Command::Mount(args) => mount::mount(&args, json),
         Command::Umount { mnt } => umount::umount(&mnt)
             .and_then(|()| say_json(json, &json!({ "mount": mnt.to_string_lossy() }))),
-        Command::Views { mnt, engine, at } => views::print(&mnt, engine, at.map(with_zone), json),
+        Command::Views { mnt, engine, at, read_all } => {
+            views::print(&mnt, engine, at.map(with_zone), read_all, json)
+        }
         Command::Completions { shell } => manuals::print_completions(shell, json),
         Command::Manuals { directory } => manuals::write_pages(&directory),
         Command::Status { mnt } if json => stream(&mnt, Action::Status),

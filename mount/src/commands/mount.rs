@@ -21,7 +21,7 @@ pub fn mount(args: &MountArgs, json: bool) -> Result<()> {
     if config.foreground || args.launched {
         return Ok(());
     }
-    // The mount is good whatever has become of it since.
+    // Mounting has succeeded, even if the daemon has already gone again.
     let Ok(daemon) = Location::of(&config.mnt).and_then(|it| it.ask_one(Action::Identify)) else {
         return Ok(());
     };

@@ -66,6 +66,9 @@ pub fn run(
             "standard input could not be read, or kept for a retry; nothing was committed"
         );
         if !status.success() {
+            if let Err(error) = transaction.ask(Action::RequireWhole) {
+                output::complain(&format!("{error:#}"));
+            }
             return Ok(exit_code(status));
         }
         match transaction.ask(Action::Commit(purpose)) {
@@ -75,7 +78,7 @@ pub fn run(
             }
             rows => return super::print_json(json, &rows?).map(|()| ExitCode::SUCCESS),
         }
-        // Two jobs that have collided should not start again in step.
+        // The delay is random, so that two jobs that have conflicted do not start again together.
         watched().thread_unblock()?;
         std::thread::sleep(Duration::from_millis(fastrand::u64(..10 << attempt.min(7))));
     }
@@ -83,7 +86,7 @@ pub fn run(
 
 pub fn at(mnt: &Path, when: OsString, command: &[OsString], json: bool) -> Result<ExitCode> {
     let location = whole_catalog(mnt)?;
-    let (ts, _open) = location.hold_commit(when)?;
+    let (ts, _open) = location.capture(when)?;
     let snapshot = location.at(vec![".snapshots".into(), ts.to_string().into()]);
     let status = in_view(&snapshot, command, &mut Input::Direct)?.0;
     if status.success() {
@@ -92,7 +95,7 @@ pub fn at(mnt: &Path, when: OsString, command: &[OsString], json: bool) -> Resul
     Ok(exit_code(status))
 }
 
-/// As a shell reports it.
+/// The exit code as a shell reports it.
 fn exit_code(status: ExitStatus) -> ExitCode {
     let code = status.code().or(status.signal().map(|signal| 128 + signal));
     code.and_then(|code| u8::try_from(code).ok()).map_or(ExitCode::FAILURE, ExitCode::from)

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::Result;
+use bytesize::ByteSize;
 
 use crate::control::{Action, Location};
 use crate::output::{self, Row};
@@ -18,22 +19,69 @@ pub fn print(mnt: &Path) -> Result<()> {
         writeln!(io::stdout())?;
         output::fields(cluster)?;
     }
-    if let Some(space) = space {
+    if let Some(space) = &space {
         writeln!(io::stdout())?;
-        output::table(&with_fewer_lines(&space))?;
+        output::table(&with_fewer_lines(space))?;
     }
     if status["disk_full"] == true {
-        let advice = "`atomicfs expire MNT --before latest` frees history, and `atomicfs drop \
-                      MNT/.dropped/NAME --sync` a dropped table";
-        writeln!(io::stdout(), "\nThe disk is full. {advice}.")?;
+        writeln!(
+            io::stdout(),
+            "\nThe disk is full. {}",
+            advice(space.as_deref(), used_bytes(mnt))
+        )?;
     }
     Ok(())
+}
+
+fn bytes(row: &Row) -> u64 {
+    row["bytes"].as_u64().unwrap_or(0)
+}
+
+/// What the whole disk holds, as `df` gives it.
+fn used_bytes(mnt: &Path) -> u64 {
+    let disk = nix::sys::statvfs::statvfs(mnt);
+    disk.map_or(0, |it| it.blocks().saturating_sub(it.blocks_free()) * it.fragment_size())
+}
+
+/// Names the largest holder that can be freed, and how.
+fn advice(space: Option<&[Row]>, used: u64) -> String {
+    let Some(space) = space else {
+        return "Root and the daemon's user can see here what holds the space.".to_owned();
+    };
+    let outside = used.saturating_sub(space.iter().map(bytes).sum());
+    let others = ("what is outside the data directory".to_owned(), "free some of that");
+    let ways = space.iter().filter_map(|row| Some((bytes(row), remedy(row)?)));
+    let (bytes, (holder, remedy)) =
+        ways.fold((outside, others), |most, next| if next.0 > most.0 { next } else { most });
+    format!("The largest holder is {holder}, with {}: {remedy}.", ByteSize(bytes))
+}
+
+fn remedy(row: &Row) -> Option<(String, &'static str)> {
+    let named = |what| format!("{what} {:?}", row["name"].as_str().unwrap_or_default());
+    Some(match row["holder"].as_str()? {
+        "live" => {
+            ("the live tables".to_owned(), "`atomicfs drop MNT/DB/TABLE --sync` frees one for good")
+        }
+        "snapshot" => (named("the snapshot"), "`rmdir MNT/.snapshots/NAME` lets it go"),
+        "dropped" => {
+            (named("the dropped table"), "`atomicfs drop MNT/.dropped/NAME --sync` frees it")
+        }
+        "transaction" => (named("the transaction"), "`rmdir MNT/.txn/NAME` rolls it back"),
+        "unfinished" => (".unfinished".to_owned(), "`rm MNT/.unfinished/*` frees it"),
+        "history" => ("history".to_owned(), "`atomicfs expire MNT --before latest` frees it"),
+        "handle" => (
+            format!("{} (pid {})", named("the process"), row["pid"]),
+            "have it close its files, which `MNT/.system/handles.jsonl` lists",
+        ),
+        "reclaiming" => ("what is being reclaimed".to_owned(), "it is about to be freed"),
+        "aside" => ("DATA/aside".to_owned(), "look through it, and delete it"),
+        _ => return None,
+    })
 }
 
 /// Of each kind of holder, the largest few, and one line for the rest.
 fn with_fewer_lines(space: &[Row]) -> Vec<Row> {
     const SHOWN: usize = 8;
-    let bytes = |row: &Row| row["bytes"].as_u64().unwrap_or(0);
     let mut lines = Vec::new();
     for kind in space.chunk_by(|one, next| one["holder"] == next["holder"]) {
         let mut rows = kind.to_vec();

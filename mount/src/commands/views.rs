@@ -8,21 +8,27 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
-use crate::cli::Engine;
 use crate::control::{Location, view_of};
 use crate::output::{self, printable};
-use crate::sql::{Layout, View};
+use crate::sql::{Contents, Engine, Layout, View};
 
 struct Printer {
     engine: Engine,
     json: bool,
+    reads_all: bool,
     ts: Option<u64>,
     /// The databases and the views so far, as the engine tells them apart.
     databases: HashSet<String>,
     views: HashSet<(String, String)>,
 }
 
-pub fn print(given: &Path, engine: Engine, at: Option<OsString>, json: bool) -> Result<()> {
+pub fn print(
+    given: &Path,
+    engine: Engine,
+    at: Option<OsString>,
+    reads_all: bool,
+    json: bool,
+) -> Result<()> {
     let location = Location::of(given)?;
     let (view, names) = view_of(&location.names);
     let is_hidden =
@@ -37,13 +43,13 @@ pub fn print(given: &Path, engine: Engine, at: Option<OsString>, json: bool) -> 
         "{} is in a snapshot or a transaction already, so --at cannot apply",
         given.display()
     );
-    let held = at.map(|when| location.hold_commit(when)).transpose()?;
+    let held = at.map(|when| location.capture(when)).transpose()?;
     let ts = held.as_ref().map(|(ts, _)| *ts);
     let root = ts.map_or(view.to_vec(), |ts| vec![".snapshots".into(), ts.to_string().into()]);
     let root = location.at(root).path();
 
     let mut printer =
-        Printer { engine, json, ts, databases: HashSet::new(), views: HashSet::new() };
+        Printer { engine, json, reads_all, ts, databases: HashSet::new(), views: HashSet::new() };
     let wanted = names.iter().fold(root.clone(), |path, name| path.join(name));
     if let Some(ts) = ts.filter(|_| !wanted.exists()) {
         anyhow::bail!("{} did not exist at commit {ts}", given.display());
@@ -89,32 +95,51 @@ impl Printer {
         let key = (engine.fold(&database), engine.fold(&table));
         let found = path.to_str().context("its path is not UTF-8").and_then(|text| {
             let layout = output::while_waiting("listing a table", || Layout::of(path))?;
-            let view = View { database: &database, table: &table, path: text, layout: &layout };
+            let (contents, mut notes) = output::while_waiting("reading a table", || {
+                Contents::of(path, &layout, self.reads_all)
+            })?;
+            notes.extend(
+                layout
+                    .unreadable
+                    .iter()
+                    .map(|it| format!("{it:?} is left out, since only .gz and .zst are read")),
+            );
+            let view = View {
+                database: &database,
+                table: &table,
+                path: text,
+                layout: &layout,
+                contents: &contents,
+            };
             let sql = engine.create_view(&view)?;
             ensure!(
                 self.views.insert(key.clone()),
                 "DuckDB ignores case, and another table has that name"
             );
-            Ok((sql, layout))
+            Ok((sql, layout, notes))
         });
         let mut line = json!({
             "database": database, "table": table, "ts": self.ts,
-            "format": null, "partitions": null, "sql": null, "skipped": null,
+            "format": null, "partitions": null, "sql": null, "skipped": null, "notes": [],
         });
         match found {
-            Ok((view, layout)) => {
+            Ok((view, layout, notes)) => {
                 let create = engine.create_database(&database);
                 if self.databases.insert(key.0) {
                     self.say(&create)?;
                 }
+                for note in &notes {
+                    self.say(&printable(&format!("-- {database}/{table}: {note}")))?;
+                }
                 self.say(&view)?;
+                line["notes"] = notes.into();
                 (line["format"], line["partitions"]) =
                     (layout.format.name().into(), layout.keys.into());
                 line["sql"] = format!("{create}\n{view}").into();
             }
             Err(reason) => {
-                self.say(&printable(&format!("-- No view of {database}/{table}: {reason}")))?;
-                line["skipped"] = reason.to_string().into();
+                self.say(&printable(&format!("-- No view of {database}/{table}: {reason:#}")))?;
+                line["skipped"] = format!("{reason:#}").into();
             }
         }
         super::say_json(self.json, &line)

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use atomicfs_engine::ClusterOptions;
+use atomicfs_engine::internal::ClusterOptions;
 use serde_json::{Value, json};
 
 use crate::cli::MountFlags;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use atomicfs_engine::{check_snapshot_name, parse_duration};
+use atomicfs_engine::internal::{check_snapshot_name, parse_duration};
 use toml::{Table, Value};
 
 use super::{Schedule, keys};

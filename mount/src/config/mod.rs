@@ -11,7 +11,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use atomicfs_engine::{ClusterOptions, Options};
+use atomicfs_engine::Options;
+use atomicfs_engine::internal::ClusterOptions;
 use serde_json::{Value, json};
 use tracing::Level;
 
@@ -58,6 +59,7 @@ impl Config {
         options.strict_rmdir = flags.strict_rmdir == Some(true);
         options.transaction_timeout = flags.txn_timeout.unwrap_or(options.transaction_timeout);
         options.sync_within = flags.sync.unwrap_or(options.sync_within);
+        options.writes = flags.writes.unwrap_or_default();
         let missing = "give DATA and MNT, or set `data` and `mnt` in the config file";
         Ok(Self {
             data: args.data.clone().or(file.data).context(missing)?,
@@ -87,6 +89,7 @@ impl Config {
             "retain_seconds": options.retain.map(|it| it.as_secs_f64()),
             "txn_timeout_seconds": options.transaction_timeout.as_secs_f64(),
             "sync_seconds": options.sync_within.as_secs_f64(),
+            "writes": options.writes,
             "allow_other": self.allow_other,
             "passthrough": self.passthrough,
             "noexec": self.no_exec,

@@ -4,6 +4,7 @@ use std::ffi::{OsStr, OsString};
 
 use atomicfs_engine::{Caller, Catalog, Entry, Error, Kind, Node, Permission};
 
+use crate::instance::Settings;
 use crate::processes;
 
 const STICKY: u16 = 0o1000;
@@ -11,9 +12,9 @@ const STICKY: u16 = 0o1000;
 /// Who opened the control file.
 #[derive(Clone)]
 pub struct Requester {
-    pub caller: Caller,
-    pub umask: u16,
-    pub uid: u32,
+    caller: Caller,
+    umask: u16,
+    uid: u32,
 }
 
 impl Requester {
@@ -23,6 +24,18 @@ impl Requester {
             umask: processes::umask(thread),
             uid,
         }
+    }
+
+    pub fn caller(&self) -> &Caller {
+        &self.caller
+    }
+
+    pub fn directory_permissions(&self) -> u16 {
+        0o777 & !self.umask
+    }
+
+    pub fn is_trusted(&self, settings: &Settings) -> bool {
+        settings.trusts(self.uid)
     }
 
     /// The directory at `path` from `root`, if the requester may get there and do `what` in it.

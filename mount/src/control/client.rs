@@ -102,7 +102,16 @@ impl Location {
 
     /// Keeps a commit viewable until the file is closed, and returns its `ts`.
     pub fn hold_commit(&self, when: OsString) -> Result<(u64, File)> {
-        let (row, file) = self.hold(Action::Hold(when))?;
+        self.hold_ts(Action::Hold(when))
+    }
+
+    /// The same, for a commit whose files are to be read: `latest` has the open files of live tables.
+    pub fn capture(&self, when: OsString) -> Result<(u64, File)> {
+        self.hold_ts(Action::Capture(when))
+    }
+
+    fn hold_ts(&self, action: Action) -> Result<(u64, File)> {
+        let (row, file) = self.hold(action)?;
         Ok((row["ts"].as_u64().context("the daemon gave no answer")?, file))
     }
 

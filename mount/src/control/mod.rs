@@ -5,9 +5,11 @@
 
 mod access;
 mod client;
+mod command;
+mod ddl;
 mod history;
 mod optimize;
-mod server;
+mod service;
 
 use std::ffi::OsString;
 use std::time::Duration;
@@ -16,14 +18,19 @@ use atomicfs_engine::{Purpose, Scrub};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-pub use access::Requester;
-pub use client::{Conflict, Location};
-pub use history::view_of;
-pub use server::{Held, serve};
+pub use self::access::Requester;
+pub use self::client::{Conflict, Location};
+pub use self::service::{Held, Service};
 
 pub const FILE: &str = "control";
 pub const MAX_REQUEST_BYTES: usize = 8 << 20;
 pub const TOO_LARGE: &str = "a command can send at most 8 MiB, which is about 2 MB of paths";
+
+/// Splits a path into the view that it is in, which is empty for the live tree, and the rest.
+pub fn view_of(path: &[OsString]) -> (&[OsString], &[OsString]) {
+    let is_in_view = path.len() >= 2 && (path[0] == ".txn" || path[0] == ".snapshots");
+    path.split_at(if is_in_view { 2 } else { 0 })
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Request {
@@ -65,9 +72,13 @@ pub enum Action {
     },
     /// Keeps a commit viewable until the descriptor is closed.
     Hold(OsString),
+    /// The same, but `latest` is a capture.
+    Capture(OsString),
     /// Begins a transaction that is rolled back when the descriptor is closed.
     Begin,
     Commit(Purpose),
+    /// Fails if the transaction has discarded a draft.
+    RequireWhole,
     /// The commits after one and up to another, which the requester holds.
     Log {
         after: Option<u64>,
@@ -83,11 +94,11 @@ pub enum Action {
     Rename(Vec<[Vec<OsString>; 2]>),
     Adopt(Vec<Adoption>),
     Expire(OsString),
-    /// Its answer comes as the work goes on, with lines of progress among its own.
+    /// The answer comes as the work goes on, with lines of progress among its rows.
     Optimize {
         dry_run: bool,
     },
-    /// One step. The last row is where the next begins.
+    /// One step of a scrub. The last row says where the next step begins.
     Scrub(Scrub),
 }
 

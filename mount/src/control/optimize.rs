@@ -4,12 +4,16 @@
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use atomicfs_engine::{Error, Optimize, Permission, Progress};
+use atomicfs_engine::internal::{CatalogExt, Optimize, Progress};
+use atomicfs_engine::{Error, Permission};
 use serde_json::json;
 
-use super::server::{Command, row};
+use super::command::{Command, row};
+use crate::instance::Instance;
+use crate::locks::LeafLock;
 use crate::merging::Worker;
 
 const MAX_RUNNING: usize = 16;
@@ -72,15 +76,30 @@ impl Write for Lines {
     }
 }
 
-impl Command<'_> {
-    pub(super) fn optimize(&self, dry_run: bool) -> Result<Stream, Error> {
-        let directory = self.directory(Permission::List).map_err(|error| match error {
+/// The threads of the `optimize` commands that are running.
+#[derive(Default)]
+pub struct Jobs(LeafLock<Vec<JoinHandle<()>>>);
+
+impl Jobs {
+    pub fn join(&self) {
+        for job in self.0.take() {
+            let _ = job.join();
+        }
+    }
+
+    pub fn start(
+        &self,
+        instance: &Arc<Instance>,
+        command: &Command,
+        dry_run: bool,
+    ) -> Result<Stream, Error> {
+        let directory = command.directory(Permission::List).map_err(|error| match error {
             Error::NotADirectory => Error::Invalid(
                 "expected a table, a directory in one, a database or the mount point",
             ),
             other => other,
         })?;
-        let mut running = self.server.jobs.lock();
+        let mut running = self.0.lock();
         running.retain(|job| !job.is_finished());
         if running.len() >= MAX_RUNNING {
             return Err(Error::Invalid("at most 16 `optimize` commands can run at once"));
@@ -95,19 +114,23 @@ impl Command<'_> {
             unread: Vec::new(),
             progress_due: Instant::now() + TICK,
         };
-        let (server, requester, path) =
-            (Arc::clone(self.server), self.requester.clone(), self.path.to_vec());
+        let (instance, requester, path) =
+            (Arc::clone(instance), command.requester().clone(), command.path().to_vec());
         running.push(std::thread::Builder::new().name("optimize".to_owned()).spawn(move || {
             let (out, rewriter) = (
                 &mut Lines(sender, Vec::new()),
-                &mut Worker::new(server.settings.data.clone(), false),
+                &mut Worker::new(instance.settings().data.clone(), false),
             );
-            let mut job =
-                Optimize { caller: &requester.caller, rewriter, dry_run, progress: &progress, out };
-            let result = server.catalog.optimize(directory, &mut job);
+            let mut job = Optimize {
+                caller: requester.caller(),
+                rewriter,
+                dry_run,
+                progress: &progress,
+                out,
+            };
+            let result = instance.catalog().optimize(directory, &mut job);
             is_ending.store(true, Ordering::SeqCst);
-            let _ = Command { server: &server, requester: &requester, path: &path }
-                .conclude(result, out);
+            let _ = Command::new(&instance, &requester, &path).conclude(result, out);
         })?);
         Ok(stream)
     }

@@ -7,10 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{AccessFlags, access, geteuid};
 
+use super::device::PATH as DEVICE;
 use crate::config::Config;
 use crate::mounts;
-
-const DEVICE: &str = "/dev/fuse";
 
 /// Returns the data directory and the mount point, resolved.
 pub fn paths(config: &Config) -> Result<(PathBuf, PathBuf)> {
@@ -91,7 +90,7 @@ fn fuse(allow_other: bool) -> Result<()> {
         std::fs::read_to_string("/etc/fuse.conf")
             .map(|text| text.lines().any(|line| line.trim() == "user_allow_other"))
     };
-    // The helper can read the file even where this user cannot, and then has the last word.
+    // The helper can read the file even where this user cannot, and then decides by itself.
     let refused = allow_other
         && allowed().map_or_else(|error| error.kind() == ErrorKind::NotFound, |allowed| !allowed);
     ensure!(

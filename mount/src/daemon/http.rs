@@ -13,7 +13,7 @@ use crate::fuse::Server;
 
 const THREADS: usize = 4;
 const MAX_REQUEST_BYTES: usize = 8 << 10;
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 type Shared = Arc<RwLock<Option<Arc<Server>>>>;
 
@@ -47,7 +47,7 @@ impl Drop for Endpoint {
 
 /// The method and the path, or `None` for something that is not a request.
 fn read_request(connection: &mut TcpStream) -> io::Result<Option<(String, String)>> {
-    let (deadline, mut bytes, mut len) = (Instant::now() + PATIENCE, [0; MAX_REQUEST_BYTES], 0);
+    let (deadline, mut bytes, mut len) = (Instant::now() + TIMEOUT, [0; MAX_REQUEST_BYTES], 0);
     loop {
         connection.set_read_timeout(Some(deadline.saturating_duration_since(Instant::now())))?;
         let more = connection.read(&mut bytes[len..])?;
@@ -90,6 +90,6 @@ fn answer(mut connection: TcpStream, server: &Shared) -> io::Result<()> {
     if request.is_none_or(|(method, _)| method != "HEAD") {
         all.append(&mut body);
     }
-    connection.set_write_timeout(Some(PATIENCE))?;
+    connection.set_write_timeout(Some(TIMEOUT))?;
     connection.write_all(&all)
 }

@@ -1,67 +1,49 @@
 //! The life of the daemon: checks, the mount, serving, and a clean end.
 
 mod checks;
+mod device;
 mod http;
 mod launch;
 mod log;
 mod schedule;
-pub mod tuning;
 
 use std::net::{SocketAddr, TcpListener};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use anyhow::{Context, Result};
-use atomicfs_engine::{Catalog, Error, Options};
-use fuser::{BackingId, MountOption, Session, SessionACL};
+use atomicfs_engine::internal::CatalogExt;
+use atomicfs_engine::{Catalog, Error};
+use fuser::{BackingId, Session, SessionACL};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::statfs;
 use sd_notify::NotifyState;
 
+use self::device::OwnMount;
 use self::http::Endpoint;
 use self::schedule::Scheduler;
 use crate::config::Config;
-use crate::fuse::{Adapter, Poller, Server};
+use crate::fuse::{Adapter, Server};
+use crate::instance::{Instance, Settings};
 use crate::merging::Background;
-use crate::mounts::{self, Mount};
+use crate::tuning;
 
-/// How long a daemon that is on its way out gets to let go of the data directory.
+/// How long a daemon that is exiting gets to unlock the data directory.
 const WAIT_FOR_LOCK: Duration = Duration::from_secs(3);
 /// How long open files get to close after a signal has taken the mount away.
-const GRACE: Duration = Duration::from_secs(3);
-
-pub struct Settings {
-    pub data: PathBuf,
-    pub mnt: PathBuf,
-    pub options: Options,
-    pub metrics_listen: Option<SocketAddr>,
-    pub passthrough: bool,
-    /// Whether the catalog is a cluster's, so that any change may wait for the network.
-    pub is_member: bool,
-    /// How many filesystems deep this one is, for passthrough.
-    pub stack_depth: u32,
-    pub uid: u32,
-    pub gid: u32,
-}
-
-impl Settings {
-    /// Whether a user is root or the daemon's own, and so could read the data directory anyway.
-    pub fn trusts(&self, uid: u32) -> bool {
-        [0, self.uid].contains(&uid)
-    }
-}
+const WAIT_FOR_CLOSES: Duration = Duration::from_secs(3);
 
 enum Event {
     Signal(Signal),
     SessionEnded(io::Result<()>),
 }
 
-/// Returns when a daemon in the background serves, or when this process has finished being one.
+/// Starts a daemon in the background and returns once it serves, or serves in this process until
+/// the mount ends.
 pub fn mount(config: &Config, is_launched: bool) -> Result<()> {
     if !config.foreground && !is_launched {
         return launch::in_background(&config.text);
@@ -71,8 +53,8 @@ pub fn mount(config: &Config, is_launched: bool) -> Result<()> {
     }
     tuning::share_arenas();
     tuning::shorten_time_slices();
-    // Blocked before any thread starts, so that only `wait` below ever takes one. The kernel sends
-    // SIGIO to the holder of a lease, which the engine is for an instant now and then.
+    // Blocked before any thread starts, so that only `wait` below ever takes one. The kernel can
+    // send SIGIO to the holder of a lease, which the engine is for an instant now and then.
     let stop: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP].into_iter().collect();
     (stop | Signal::SIGIO).thread_block()?;
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
@@ -85,10 +67,12 @@ pub fn mount(config: &Config, is_launched: bool) -> Result<()> {
     let listener = config.metrics_listen.map(listen).transpose()?;
     let metrics_listen = listener.as_ref().map(TcpListener::local_addr).transpose()?;
     let log = log::start(config, is_launched);
-    let server = Arc::new(open(config, data, mnt, metrics_listen)?);
-    let session = attach(&server, config)?;
-    let mount = mounts::ours_at(&server.settings.mnt)?
-        .context("the new mount is not in the mount table")?;
+    let server = Arc::new(Server::new(open(config, data, mnt, metrics_listen)?));
+    let instance = server.instance();
+    let Settings { data, mnt, .. } = instance.settings();
+    let failed = || format!("cannot mount on {}", mnt.display());
+    let own = OwnMount::new(data, mnt, config).with_context(failed)?;
+    let session = connect(&server, &own).with_context(failed)?;
     std::env::set_current_dir("/")?;
 
     let (events, next_event) = mpsc::channel();
@@ -101,15 +85,15 @@ pub fn mount(config: &Config, is_launched: bool) -> Result<()> {
         .spawn(move || stop.wait().map(|signal| events.send(Event::Signal(signal))))?;
     let endpoint = listener.map(|it| Endpoint::start(&it, &server)).transpose()?;
     let services =
-        (endpoint, Scheduler::start(&server, &config.snapshots)?, Background::start(&server)?);
+        (endpoint, Scheduler::start(instance, &config.snapshots)?, Background::start(instance)?);
     if is_launched {
-        launch::report_ready(|| log.move_to(&server.settings.data))?;
+        launch::report_ready(|| log.move_to(data))?;
     }
-    let passthrough = server.passthrough.load(Ordering::Relaxed);
-    let (data, mnt) = (&*config.data.to_string_lossy(), &*mount.point.to_string_lossy());
-    tracing::info!(data, mnt, ts = server.catalog.ts(), passthrough, "mounted");
+    let passthrough = instance.has_passthrough();
+    let (data, mnt) = (&*config.data.to_string_lossy(), &*mnt.to_string_lossy());
+    tracing::info!(data, mnt, ts = instance.catalog().ts(), passthrough, "mounted");
     tell_systemd(NotifyState::Ready);
-    serve_until_the_end(server, services, &mount, &next_event)
+    serve_until_the_end(server, services, &own, &next_event)
 }
 
 /// It does nothing unless a service manager has asked for it.
@@ -124,7 +108,7 @@ fn open(
     data: PathBuf,
     mnt: PathBuf,
     metrics_listen: Option<SocketAddr>,
-) -> Result<Server> {
+) -> Result<Instance> {
     let options = config.options.clone();
     let deadline = Instant::now() + WAIT_FOR_LOCK;
     let catalog = loop {
@@ -149,47 +133,31 @@ fn open(
         mnt,
         options,
         metrics_listen,
-        passthrough: config.passthrough,
         is_member: config.cluster.is_some(),
         stack_depth: if is_stacked { 2 } else { 1 },
         uid: nix::unistd::geteuid().as_raw(),
         gid: nix::unistd::getegid().as_raw(),
     };
-    Ok(Server::new(catalog, settings))
+    Ok(Instance::new(catalog, settings, config.passthrough))
 }
 
-fn attach(server: &Arc<Server>, wanted: &Config) -> Result<Session<Adapter>> {
-    let Settings { data, mnt, .. } = &server.settings;
-    let mut config = fuser::Config::default();
-    config.mount_options = vec![
-        MountOption::FSName(data.to_string_lossy().into_owned()),
-        // fuser passes `Subtype` only to fusermount3. This spelling reaches the kernel too.
-        MountOption::CUSTOM(format!("subtype={}", mounts::SUBTYPE)),
-        MountOption::DefaultPermissions,
-        MountOption::NoSuid,
-        MountOption::NoDev,
-        MountOption::NoAtime,
-    ];
-    config.mount_options.extend(wanted.no_exec.then_some(MountOption::NoExec));
-    config.acl = if wanted.allow_other { SessionACL::All } else { SessionACL::Owner };
-    let session = Session::new(Adapter(Arc::clone(server)), mnt, &config).map_err(|error| {
-        anyhow::anyhow!("cannot mount on {}: {}", mnt.display(), error.to_string().trim())
-    })?;
-    server.connect(session.notifier());
-    if thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
-        let _ = server.poller.set(Poller::new(session.as_fd().try_clone_to_owned()?));
-    }
-    // Only trying tells whether the daemon has the privilege, and the backing filesystem the means.
+fn connect(server: &Arc<Server>, own: &OwnMount) -> Result<Session<Adapter>> {
+    let (data, device) = (&server.settings().data, own.device().try_clone()?);
+    let adapter = Adapter::new(Arc::clone(server));
+    let session = Session::from_fd(adapter, device, SessionACL::All, fuser::Config::default())?;
+    let number = own.mount().device.to_string_lossy().into_owned();
+    server.connect(session.notifier(), own.device().try_clone()?, number);
+    // Passthrough needs a privilege, and support in the backing filesystem. Only trying tells.
     let probe =
         || BackingId::create_raw(session.as_fd(), fs::File::open(data.join("index.db-wal"))?);
-    if server.passthrough.load(Ordering::Relaxed) && probe().is_err() {
-        server.passthrough.store(false, Ordering::Relaxed);
+    if server.instance().has_passthrough() && probe().is_err() {
+        server.instance().turn_off_passthrough();
     }
     Ok(session)
 }
 
 fn sync_at_the_end(server: &Server) -> Result<()> {
-    match server.catalog.sync() {
+    match server.catalog().sync() {
         Err(error @ (Error::ClosesWaiting(_) | Error::CutOff(_))) => {
             tracing::warn!(%error, "the next mount commits what the cluster does not have yet");
             Ok(())
@@ -201,10 +169,10 @@ fn sync_at_the_end(server: &Server) -> Result<()> {
 fn serve_until_the_end(
     server: Arc<Server>,
     services: (Option<Endpoint>, Scheduler, Background),
-    mount: &Mount,
+    own: &OwnMount,
     events: &mpsc::Receiver<Event>,
 ) -> Result<()> {
-    let is_mounted = || mounts::ours_at(&mount.point).is_ok_and(|now| now.as_ref() == Some(mount));
+    let (mount, is_mounted) = (own.mount(), || own.is_mounted());
     let mut event = events.recv()?;
     tell_systemd(NotifyState::Stopping);
     drop(services);
@@ -213,7 +181,7 @@ fn serve_until_the_end(
         if is_mounted() {
             mount.unmount(true).context("cannot unmount")?;
         }
-        let Ok(next) = events.recv_timeout(GRACE) else {
+        let Ok(next) = events.recv_timeout(WAIT_FOR_CLOSES) else {
             tracing::warn!(
                 "stopping with files still open, or a copy of the mount in another namespace; the next mount recovers any drafts"
             );
@@ -225,7 +193,7 @@ fn serve_until_the_end(
     let was_cut = matches!(event, Event::SessionEnded(Err(_))) || (is_mounted() && mount.is_dead());
     server.finish(!was_cut);
     sync_at_the_end(&server)?;
-    let ts = server.catalog.ts();
+    let ts = server.catalog().ts();
     drop(server);
     tracing::info!(ts, "unmounted");
     match event {

@@ -13,7 +13,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use crate::config::Schedule;
-use crate::fuse::Server;
+use crate::instance::Instance;
 
 const TIME_FORMAT: &str = "%Y%m%dT%H%M%SZ";
 /// Waits are measured on a clock that stands still while the machine sleeps.
@@ -23,16 +23,16 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 pub struct Scheduler(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
 
 impl Scheduler {
-    pub fn start(server: &Arc<Server>, schedules: &[Schedule]) -> Result<Self> {
+    pub fn start(instance: &Arc<Instance>, schedules: &[Schedule]) -> Result<Self> {
         if schedules.is_empty() {
             return Ok(Self(None));
         }
-        let (server, schedules) = (Arc::clone(server), schedules.to_vec());
+        let (instance, schedules) = (Arc::clone(instance), schedules.to_vec());
         let (stop, stopped) = mpsc::channel();
         let thread = thread::Builder::new().name("schedule".to_owned()).spawn(move || {
             loop {
                 let waits = schedules.iter().map(|it| {
-                    keep_up(&server.catalog, it, Timestamp::now()).unwrap_or_else(|error| {
+                    take_if_due(instance.catalog(), it, Timestamp::now()).unwrap_or_else(|error| {
                         tracing::warn!(schedule = &*it.name, %error, "a snapshot failed, and will be tried again");
                         it.every
                     })
@@ -74,26 +74,26 @@ fn taken(catalog: &Catalog, schedule: &Schedule) -> Result<Vec<Timestamp>> {
 }
 
 /// Takes a snapshot if one is due, and removes the oldest. Returns the time until the next period.
-fn keep_up(catalog: &Catalog, schedule: &Schedule, now: Timestamp) -> Result<Duration> {
+fn take_if_due(catalog: &Catalog, schedule: &Schedule, now: Timestamp) -> Result<Duration> {
     let (me, mut times) = (Caller::current(), taken(catalog, schedule)?);
     let every_secs = schedule.every.as_secs().cast_signed();
     let period = |time: &Timestamp| time.as_second().div_euclid(every_secs);
     if !times.iter().any(|time| period(time) == period(&now)) {
-        let (name, newest) = (pin_name(schedule, now), catalog.snapshot("latest".as_ref())?);
+        let (name, newest) = (pin_name(schedule, now), catalog.capture(&me)?);
         match catalog.pin(&me, &newest, name.as_ref(), None) {
             // Another host of the cluster has the same schedule, and was first.
             Err(Error::Exists) if taken(catalog, schedule)?.len() > times.len() => {}
             pinned => pinned
                 .map(|_| tracing::info!(name = &*name, ts = newest.ts(), "took a snapshot"))?,
         }
-        // It goes last even if the clock has been set back, so that it is not the one to go.
+        // The new snapshot sorts last even if the clock has been set back, so it is not removed.
         times.push(now);
     } else if let Some(at) = times.iter().rposition(|time| period(time) == period(&now)) {
         times[at..].rotate_left(1);
     }
-    let hub = catalog.lookup(&me, Node::ROOT, ".snapshots".as_ref())?.node;
+    let snapshots = catalog.lookup(&me, Node::ROOT, ".snapshots".as_ref())?.node;
     for time in &times[..times.len().saturating_sub(schedule.keep)] {
-        match catalog.remove_directory(&me, hub, pin_name(schedule, *time).as_ref()) {
+        match catalog.remove_directory(&me, snapshots, pin_name(schedule, *time).as_ref()) {
             Err(Error::NotFound) => {}
             removed => drop(removed?),
         }
@@ -116,7 +116,7 @@ mod tests {
             |name: &str| Schedule { name: name.into(), every: Duration::from_secs(3600), keep: 2 };
         let at = |name, time: &str| {
             let now = format!("2026-03-01T{time}Z").parse().unwrap();
-            let wait = keep_up(&catalog, &schedule(name), now).unwrap();
+            let wait = take_if_due(&catalog, &schedule(name), now).unwrap();
             let times = taken(&catalog, &schedule(name)).unwrap();
             let times = Vec::from_iter(times.iter().map(|it| it.strftime("%H:%M").to_string()));
             (times.join(" "), wait.as_secs() / 60)

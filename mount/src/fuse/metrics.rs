@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use atomicfs_engine::{Error, Report};
+use atomicfs_engine::internal::CatalogExt;
+use atomicfs_engine::{Catalog, Error, Report};
 use serde_json::Value;
 
-use super::Server;
-use super::timing::BOUNDS;
+use super::durations::{BOUNDS, Durations};
+use crate::instance::Instance;
+use crate::locks::OuterLock;
 
 const HOLDERS: [&str; 11] = [
     "live",
@@ -25,18 +26,28 @@ const HOLDERS: [&str; 11] = [
     "reserve",
     "aside",
 ];
-/// Adding up the space of a large catalog takes longer than this, and is then not done each time.
+/// If adding up the space takes longer than this, the sums are reused for 100 times as long as it took.
 const QUICK: Duration = Duration::from_millis(50);
 
-/// Bytes by kind of holder, and until when they will do.
-#[derive(Default)]
-pub struct Space(Option<(Instant, BTreeMap<&'static str, u64>)>);
+/// Bytes by what holds them.
+type Space = BTreeMap<&'static str, u64>;
 
-impl Server {
-    pub fn write_metrics(&self, out: &mut dyn Write) -> Result<(), Error> {
-        let it = self.catalog.summary()?;
-        let nodes = self.nodes.lock().len() as u64;
-        let passthrough = self.passthrough.load(Ordering::Relaxed).into();
+#[derive(Default)]
+pub struct Metrics {
+    /// The last sums, and until when they are reused.
+    space: OuterLock<Option<(Instant, Space)>>,
+}
+
+impl Metrics {
+    pub fn write(
+        &self,
+        instance: &Instance,
+        cached_nodes: usize,
+        durations: &Durations,
+        out: &mut dyn Write,
+    ) -> Result<(), Error> {
+        let (catalog, passthrough) = (instance.catalog(), instance.has_passthrough().into());
+        let (it, nodes) = (catalog.summary()?, cached_nodes as u64);
         for (name, value, help) in [
             ("commits_total", it.ts, "The ts of the newest commit."),
             ("conflicts_total", it.conflicts, "Transactions that lost to another commit."),
@@ -74,67 +85,67 @@ impl Server {
             "The age of the oldest commit that a power cut could lose.",
         )?;
         header(out, "space_bytes", "Space on the disk, by what holds it.")?;
-        for (holder, bytes) in self.space()? {
+        for (holder, bytes) in self.space(catalog)? {
             writeln!(out, "atomicfs_space_bytes{{holder=\"{holder}\"}} {bytes}")?;
         }
-        self.write_cluster(out)?;
-        Ok(self.write_timings(out)?)
+        write_cluster(catalog, out)?;
+        Ok(write_durations(durations, out)?)
     }
 
-    fn write_cluster(&self, out: &mut dyn Write) -> io::Result<()> {
-        let Some(it) = self.catalog.cluster_status() else { return Ok(()) };
-        for (name, value, help) in [
-            ("cluster_connected", it.connected.into(), "Whether ZooKeeper answers."),
-            ("cluster_problem", it.problem.is_some().into(), "Whether `status` names a problem."),
-            ("cluster_hosts", it.hosts, "Hosts that have a session."),
-            ("cluster_position", it.position, "The last entry of the log that this host has."),
-            ("cluster_waiting_closes", it.waiting_closes, "Closed files that only this host has."),
-            ("cluster_cache_bytes", it.cache_bytes, "What this host keeps of the object store."),
-            ("cluster_uploaded_bytes_total", it.uploaded_bytes, "Bytes sent to the object store."),
-            ("cluster_fetched_bytes_total", it.fetched_bytes, "Bytes read from the object store."),
-        ] {
-            metric(out, name, value, help)?;
-        }
-        Ok(())
-    }
-
-    fn space(&self) -> Result<BTreeMap<&'static str, u64>, Error> {
+    fn space(&self, catalog: &Catalog) -> Result<Space, Error> {
         let (mut known, start) = (self.space.lock(), Instant::now());
-        if let Some((_, bytes)) = known.0.as_ref().filter(|(until, _)| start < *until) {
+        if let Some((_, bytes)) = known.as_ref().filter(|(until, _)| start < *until) {
             return Ok(bytes.clone());
         }
         let (mut lines, mut bytes) = (Vec::new(), BTreeMap::from(HOLDERS.map(|it| (it, 0))));
-        self.catalog.report(Report::Space, &mut lines)?;
+        catalog.report(Report::Space, &mut lines)?;
         for line in serde_json::Deserializer::from_slice(&lines).into_iter::<Value>().flatten() {
             if let Some(sum) = line["holder"].as_str().and_then(|holder| bytes.get_mut(holder)) {
                 *sum += line["bytes"].as_u64().unwrap_or(0);
             }
         }
         let took = start.elapsed();
-        known.0 = (took > QUICK).then(|| (start + 100 * took, bytes.clone()));
+        *known = (took > QUICK).then(|| (start + 100 * took, bytes.clone()));
         Ok(bytes)
     }
+}
 
-    fn write_timings(&self, out: &mut dyn Write) -> io::Result<()> {
-        let timings = self.timings.all();
-        header(out, "requests_total", "Requests from the kernel.")?;
-        for (operation, it) in &timings {
-            writeln!(out, "atomicfs_requests_total{{operation=\"{operation}\"}} {}", it.received)?;
-        }
-        header(out, "request_duration_seconds", "How long the daemon took over a request.")?;
-        for (operation, it) in &timings {
-            let (name, mut count) = ("atomicfs_request_duration_seconds", 0);
-            let label = format!("operation=\"{operation}\"");
-            let bounds = BOUNDS.iter().map(f64::to_string).chain(["+Inf".to_owned()]);
-            for (bound, bucket) in bounds.zip(it.buckets) {
-                count += bucket;
-                writeln!(out, "{name}_bucket{{{label},le=\"{bound}\"}} {count}")?;
-            }
-            writeln!(out, "{name}_sum{{{label}}} {}", it.total.as_secs_f64())?;
-            writeln!(out, "{name}_count{{{label}}} {count}")?;
-        }
-        Ok(())
+fn write_cluster(catalog: &Catalog, out: &mut dyn Write) -> io::Result<()> {
+    let Some(it) = catalog.cluster_status() else { return Ok(()) };
+    for (name, value, help) in [
+        ("cluster_connected", it.connected.into(), "Whether ZooKeeper answers."),
+        ("cluster_problem", it.problem.is_some().into(), "Whether `status` names a problem."),
+        ("cluster_hosts", it.hosts, "Hosts that have a session."),
+        ("cluster_position", it.position, "The last entry of the log that this host has."),
+        ("cluster_waiting_closes", it.waiting_closes, "Closed files that only this host has."),
+        ("cluster_cache_bytes", it.cache_bytes, "What this host keeps of the object store."),
+        ("cluster_uploaded_bytes_total", it.uploaded_bytes, "Bytes sent to the object store."),
+        ("cluster_fetched_bytes_total", it.fetched_bytes, "Bytes read from the object store."),
+    ] {
+        metric(out, name, value, help)?;
     }
+    Ok(())
+}
+
+fn write_durations(durations: &Durations, out: &mut dyn Write) -> io::Result<()> {
+    let histograms = durations.all();
+    header(out, "requests_total", "Requests from the kernel.")?;
+    for (operation, it) in &histograms {
+        writeln!(out, "atomicfs_requests_total{{operation=\"{operation}\"}} {}", it.received)?;
+    }
+    header(out, "request_duration_seconds", "How long the daemon took over a request.")?;
+    for (operation, it) in &histograms {
+        let (name, mut count) = ("atomicfs_request_duration_seconds", 0);
+        let label = format!("operation=\"{operation}\"");
+        let bounds = BOUNDS.iter().map(f64::to_string).chain(["+Inf".to_owned()]);
+        for (bound, bucket) in bounds.zip(it.buckets) {
+            count += bucket;
+            writeln!(out, "{name}_bucket{{{label},le=\"{bound}\"}} {count}")?;
+        }
+        writeln!(out, "{name}_sum{{{label}}} {}", it.total.as_secs_f64())?;
+        writeln!(out, "{name}_count{{{label}}} {count}")?;
+    }
+    Ok(())
 }
 
 fn metric(out: &mut dyn Write, name: &str, value: impl Display, help: &str) -> io::Result<()> {

@@ -12,10 +12,10 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use atomicfs_engine::{Error, Files, Rewriter, SortKey, Task, Verdict};
+use atomicfs_engine::Error;
+use atomicfs_engine::internal::{Files, Rewriter, SortKey, Task, Verdict};
 
-pub use background::Background;
-
+pub use self::background::Background;
 use self::protocol::{MAX_CHUNK_BYTES, MEMORY_BYTES, Message, Request};
 
 /// How often the wait for a worker looks whether the merge is still wanted.
@@ -41,10 +41,10 @@ impl Drop for Process {
     }
 }
 
-/// Waits for the worker for as long as the merge is wanted.
-struct Patient<'a, 'b>(&'a mut BufReader<UnixStream>, &'a Files<'b>);
+/// The worker's socket. It waits for the worker only for as long as the merge is wanted.
+struct WhileWanted<'a, 'b>(&'a mut BufReader<UnixStream>, &'a Files<'b>);
 
-impl Patient<'_, '_> {
+impl WhileWanted<'_, '_> {
     fn retry(
         &mut self,
         mut attempt: impl FnMut(&mut BufReader<UnixStream>) -> io::Result<usize>,
@@ -59,13 +59,13 @@ impl Patient<'_, '_> {
     }
 }
 
-impl Read for Patient<'_, '_> {
+impl Read for WhileWanted<'_, '_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.retry(|socket| socket.read(buffer))
     }
 }
 
-impl Write for Patient<'_, '_> {
+impl Write for WhileWanted<'_, '_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.retry(|socket| socket.get_mut().write(bytes))
     }
@@ -111,23 +111,25 @@ impl Rewriter for Worker {
         }
         let mut process = self.process.take().map_or_else(|| self.start(), Ok)?;
         let request = Request { task, order: order.to_vec(), sizes: files.sizes() };
-        match converse(&mut process.socket, &request, files)? {
+        match serve_worker(&mut process.socket, &request, files)? {
             Ok(verdict) => {
                 self.process = Some(process);
                 Ok(verdict)
             }
-            Err(_) => files.go_on().and_then(|()| autopsy(&mut process.child)).map(|it| vec![it]),
+            Err(_) => {
+                files.go_on().and_then(|()| explain_exit(&mut process.child)).map(|it| vec![it])
+            }
         }
     }
 }
 
-/// The inner error is the socket's.
-fn converse(
+/// Sends a request, and serves the worker's reads and writes. The inner error is the socket's.
+fn serve_worker(
     socket: &mut BufReader<UnixStream>,
     request: &Request,
     files: &mut Files,
 ) -> Result<io::Result<Vec<Verdict>>, Error> {
-    macro_rules! or_lost {
+    macro_rules! or_disconnected {
         ($result:expr) => {
             match $result {
                 Ok(value) => value,
@@ -135,10 +137,10 @@ fn converse(
             }
         };
     }
-    or_lost!(protocol::send(&mut Patient(socket, files), request));
+    or_disconnected!(protocol::send(&mut WhileWanted(socket, files), request));
     let mut buffer = Vec::new();
     loop {
-        match or_lost!(protocol::receive(&mut Patient(socket, files))) {
+        match or_disconnected!(protocol::receive(&mut WhileWanted(socket, files))) {
             Message::Read(ranges) if ranges.iter().all(|(.., len)| *len <= MAX_CHUNK_BYTES) => {
                 for (input, offset, len) in ranges {
                     buffer.resize(len, 0);
@@ -147,12 +149,12 @@ fn converse(
                             "a merge's worker has read past the end of a part",
                         ));
                     }
-                    or_lost!(Patient(socket, files).write_all(&buffer));
+                    or_disconnected!(WhileWanted(socket, files).write_all(&buffer));
                 }
             }
             Message::Write { len } if len <= MAX_CHUNK_BYTES => {
                 buffer.resize(len, 0);
-                or_lost!(Patient(socket, files).read_exact(&mut buffer));
+                or_disconnected!(WhileWanted(socket, files).read_exact(&mut buffer));
                 files.write(&buffer)?;
             }
             Message::Done(verdict) => return Ok(Ok(verdict)),
@@ -162,14 +164,14 @@ fn converse(
     }
 }
 
-/// Tells a worker that a part has brought down from one that somebody has killed.
-fn autopsy(child: &mut Child) -> Result<Verdict, Error> {
+/// Blames the part if the worker crashed or hit a limit. Any other end of the worker is an error.
+fn explain_exit(child: &mut Child) -> Result<Verdict, Error> {
     const PANICKED: i32 = 101;
-    // One that has closed its socket has its status already, which this does not change.
+    // A worker that has closed its socket has its exit status already, which this does not change.
     let _ = child.kill();
     let status = child.wait()?;
     Ok(Err(match (status.code(), status.signal()) {
-        (Some(PANICKED), _) => "it is corrupt: it made the Parquet reader fail".to_owned(),
+        (Some(PANICKED), _) => "merges cannot read it: it made the Parquet library fail".to_owned(),
         (_, Some(libc::SIGXCPU)) => "reading it takes too long".to_owned(),
         (_, Some(libc::SIGABRT | libc::SIGSEGV | libc::SIGBUS)) => {
             format!(

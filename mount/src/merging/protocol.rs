@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 
-use atomicfs_engine::{SortKey, Task, Verdict};
+use atomicfs_engine::internal::{SortKey, Task, Verdict};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 

@@ -8,8 +8,8 @@ use std::io::Write;
 
 use serde_json::{Map, Value};
 
-pub use progress::{bytes_bar, while_waiting};
-pub use table::{Table, fields, table};
+pub use self::progress::{bytes_bar, while_waiting};
+pub use self::table::{Table, fields, table};
 
 pub type Row = Map<String, Value>;
 

@@ -1,7 +1,8 @@
 //! Signs of life during long work. They show only on a terminal.
 
 use std::io::{self, IsTerminal};
-use std::sync::mpsc::{self, RecvTimeoutError::Timeout};
+use std::sync::mpsc::RecvTimeoutError::Timeout;
+use std::sync::mpsc::{self};
 use std::thread;
 use std::time::Duration;
 

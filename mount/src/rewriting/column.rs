@@ -8,6 +8,7 @@ use parquet::schema::types::ColumnDescPtr;
 /// What the writer needs for each string, besides its bytes.
 const STRING_BYTES: usize = 32;
 
+#[derive(Clone)]
 pub struct Column {
     pub descriptor: ColumnDescPtr,
     /// `None` for strings.
@@ -30,7 +31,7 @@ pub struct Rows {
 #[derive(Clone, Copy, Default)]
 pub struct Position(usize, usize);
 
-fn take<'a>(from: &mut &'a [u8], len: usize) -> Result<&'a [u8]> {
+pub fn take<'a>(from: &mut &'a [u8], len: usize) -> Result<&'a [u8]> {
     from.split_off(..len).ok_or_else(|| anyhow::anyhow!("a row is cut short"))
 }
 
@@ -72,7 +73,7 @@ impl Column {
         }
     }
 
-    fn push(&mut self, value: &[u8]) {
+    pub fn push(&mut self, value: &[u8]) {
         self.bytes.extend_from_slice(value);
         self.value_count += 1;
         if self.width.is_none() {
@@ -99,6 +100,10 @@ impl Column {
             Some(width) => value * width..(value + 1) * width,
             None => value.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[value],
         }
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        (0..self.value_count).map(|at| &self.bytes[self.range(at)])
     }
 
     pub fn decoded_bytes(&self) -> usize {

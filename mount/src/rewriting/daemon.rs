@@ -16,7 +16,7 @@ use parquet::file::reader::{ChunkReader, Length};
 use crate::merging::protocol::{self, MAX_CHUNK_BYTES, Message, Request};
 
 /// The CPU time that it may use without a word to the daemon.
-const PATIENCE_SECS: u64 = 120;
+const CPU_LIMIT_SECS: u64 = 120;
 const MAX_RANGES: usize = 256;
 const HEADER_BYTES: usize = 1 << 10;
 
@@ -32,7 +32,7 @@ fn or_exit<T>(result: io::Result<T>) -> T {
 fn renew_time() -> nix::Result<()> {
     let used = clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID)?.tv_sec().unsigned_abs();
     let (_, most) = getrlimit(Resource::RLIMIT_CPU)?;
-    setrlimit(Resource::RLIMIT_CPU, most.min(used + PATIENCE_SECS), most)
+    setrlimit(Resource::RLIMIT_CPU, most.min(used + CPU_LIMIT_SECS), most)
 }
 
 impl Daemon {
@@ -108,8 +108,8 @@ impl Write for Daemon {
 
 /// A task's inputs. While they are opened in order, many are fetched in one exchange.
 pub struct Sources<'a> {
-    pub daemon: &'a Daemon,
-    pub sizes: &'a [u64],
+    daemon: &'a Daemon,
+    sizes: &'a [u64],
     tail_bytes: usize,
     ahead: VecDeque<Source>,
     next: Option<usize>,
@@ -118,6 +118,14 @@ pub struct Sources<'a> {
 impl<'a> Sources<'a> {
     pub fn new(daemon: &'a Daemon, sizes: &'a [u64], tail_bytes: usize) -> Self {
         Self { daemon, sizes, tail_bytes, ahead: VecDeque::new(), next: None }
+    }
+
+    pub fn daemon(&self) -> &'a Daemon {
+        self.daemon
+    }
+
+    pub fn sizes(&self) -> &'a [u64] {
+        self.sizes
     }
 
     pub fn get(&mut self, input: usize) -> Source {

@@ -5,7 +5,7 @@ use parquet::column::reader::{ColumnReader, ColumnReaderImpl, get_column_reader}
 use parquet::data_type::{AsBytes, DataType};
 
 use super::column::{Column, Rows};
-use super::footer::{Part, corrupt, decoded_bytes};
+use super::footer::{Part, decoded_bytes, unreadable};
 
 const BATCH_BYTES: u64 = 1 << 20;
 const BATCH_ROWS: u64 = 8192;
@@ -52,10 +52,7 @@ impl Reader {
             let column = &mut rows.columns[*at];
             let mut reader = match slot.take() {
                 Some(reader) => reader,
-                None => get_column_reader(
-                    column.descriptor.clone(),
-                    Box::new(self.part.pages(self.next_group - 1, *at)?),
-                ),
+                None => open(&self.part, self.next_group - 1, *at)?,
             };
             let before = column.decoded_bytes();
             read(&mut reader, count, column, &mut room)?;
@@ -71,6 +68,15 @@ impl Reader {
     }
 }
 
+fn open(part: &Part, group: usize, at: usize) -> Result<ColumnReader> {
+    let (descriptor, pages) = (part.columns()[at].clone(), Box::new(part.pages(group, at)?));
+    Ok(if part.has_wide_deltas(group, at) {
+        ColumnReader::Int64ColumnReader(ColumnReaderImpl::new(descriptor, pages))
+    } else {
+        get_column_reader(descriptor, pages)
+    })
+}
+
 /// Reads exactly so many rows. With none to read, it checks that none is left.
 fn read(
     reader: &mut ColumnReader,
@@ -79,6 +85,17 @@ fn read(
     room: &mut usize,
 ) -> Result<()> {
     match reader {
+        ColumnReader::Int64ColumnReader(it) if column.width == Some(4) => {
+            let mut wide = Column { width: Some(8), ..Column::new(&column.descriptor) };
+            read_typed(it, rows, &mut wide, room)?;
+            column.definitions.append(&mut wide.definitions);
+            column.repetitions.append(&mut wide.repetitions);
+            for value in wide.bytes.as_chunks().0 {
+                #[expect(clippy::cast_possible_truncation, reason = "see `has_wide_deltas`")]
+                column.push(&(i64::from_ne_bytes(*value) as i32).to_ne_bytes());
+            }
+            Ok(())
+        }
         ColumnReader::BoolColumnReader(it) => read_typed(it, rows, column, room),
         ColumnReader::Int32ColumnReader(it) => read_typed(it, rows, column, room),
         ColumnReader::Int64ColumnReader(it) => read_typed(it, rows, column, room),
@@ -99,8 +116,9 @@ fn read_typed<T: DataType>(
     let (mut values, levels_before) =
         (Vec::new(), (column.definitions.len(), column.repetitions.len()));
     let (definitions, repetitions) = (Some(&mut column.definitions), Some(&mut column.repetitions));
-    let (read, ..) =
-        reader.read_records(rows.max(1), definitions, repetitions, &mut values).map_err(corrupt)?;
+    let (read, ..) = reader
+        .read_records(rows.max(1), definitions, repetitions, &mut values)
+        .map_err(unreadable)?;
     let (definitions, repetitions) =
         (&column.definitions[levels_before.0..], &column.repetitions[levels_before.1..]);
     let is_within = |levels: &[i16], most| {

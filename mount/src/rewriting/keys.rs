@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 use arrow_array::{ArrayRef, BinaryArray, Decimal128Array, Float64Array, Int64Array, UInt64Array};
 use arrow_row::{RowConverter, SortField};
 use arrow_schema::SortOptions;
-use atomicfs_engine::SortKey;
+use atomicfs_engine::internal::SortKey;
 use parquet::basic::{ConvertedType, LogicalType, SortOrder, Type as Physical};
 use parquet::file::metadata::SortingColumn;
 use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor};
@@ -136,16 +136,11 @@ impl Keys {
         Ok(self.converter.convert_columns(&Vec::from_iter(arrays))?)
     }
 
-    /// What a footer can say of the order. Readers differ on that of floats and of INT96.
     pub fn for_footer(&self) -> Vec<SortingColumn> {
-        let agreed = self
-            .keys
-            .iter()
-            .take_while(|(_, order, _)| !matches!(order, Order::Float | Order::Int96));
         let column = |&(at, _, descending): &(usize, Order, bool)| {
             Some(SortingColumn { column_idx: at.try_into().ok()?, descending, nulls_first: false })
         };
-        agreed.map_while(column).collect()
+        self.keys.iter().map_while(column).collect()
     }
 }
 

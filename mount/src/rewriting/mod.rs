@@ -3,21 +3,29 @@
 //! Values and levels are copied as Parquet stores them, under the inputs' own schema. They do not
 //! pass through Arrow's types, which cannot hold every INT96 time and would respell the schema.
 
+mod annotations;
 mod categories;
+mod chunks;
 mod column;
 mod daemon;
+mod encoding;
+mod fields;
 mod footer;
+mod geo;
 mod input;
 mod keys;
 mod output;
+mod pandas;
 mod schema;
 mod sorting;
+mod summary;
+mod tree;
 
 use std::cell::RefCell;
 use std::path::Path;
 
 use anyhow::Result;
-use atomicfs_engine::{SortKey, Task, Verdict};
+use atomicfs_engine::internal::{SortKey, Task, Verdict};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use self::column::Rows;
@@ -28,6 +36,7 @@ use self::keys::Keys;
 use self::output::Output;
 use self::sorting::SpillFailed;
 use crate::merging::protocol::{MEMORY_BYTES, Message, Request};
+use crate::tuning;
 
 const MAX_REASON_CHARS: usize = 300;
 /// Most footers are shorter than the first, and most small parts than the second.
@@ -42,9 +51,9 @@ pub fn serve(scratch: &Path, is_background: bool) -> Result<()> {
     let _ = std::fs::write("/proc/self/oom_score_adj", "1000");
     let _ = nix::sys::prctl::set_name(c"atomicfs-merge");
     nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?;
-    crate::daemon::tuning::keep_freed_memory();
+    tuning::keep_freed_memory();
     if is_background {
-        crate::daemon::tuning::lower_cpu_priority();
+        tuning::lower_cpu_priority();
     }
     let daemon = Daemon::connect()?;
     loop {
@@ -94,16 +103,16 @@ impl Inputs<'_> {
 }
 
 fn rewrite(task: Task, mut sources: Sources, order: &[SortKey], scratch: &Path) -> Result<u64> {
-    let ((first, keys), daemon) = (open(sources.get(0), order)?, sources.daemon);
-    let inputs = Inputs { sizes: sources.sizes, sources: sources.into(), first };
+    let ((first, keys), daemon) = (open(sources.get(0), order)?, sources.daemon());
+    let inputs = Inputs { sizes: sources.sizes(), sources: sources.into(), first };
     if task == Task::Merge {
         let mut output =
             Output::new(daemon.sink(), &inputs.first, keys.as_ref(), categories::of(&inputs)?)?;
-        let rows = match &keys {
+        match &keys {
             Some(keys) => sorting::merge(&inputs, keys, scratch, &mut output)?,
             None => concatenate(&inputs, &mut output)?,
-        };
-        output.finish(rows)?;
+        }
+        output.finish()?;
     } else {
         let (mut reader, mut rows) =
             (Reader::new(inputs.open(0)?), Rows::new(inputs.first.columns()));
@@ -114,16 +123,14 @@ fn rewrite(task: Task, mut sources: Sources, order: &[SortKey], scratch: &Path) 
     Ok(inputs.first.schema.fingerprint())
 }
 
-/// Returns how many rows the inputs say that they have.
-fn concatenate(inputs: &Inputs, output: &mut Output) -> Result<i64> {
-    let mut rows = 0;
+fn concatenate(inputs: &Inputs, output: &mut Output) -> Result<()> {
     for input in 0..inputs.sizes.len() {
         let part = inputs.open(input)?;
-        rows += part.row_count();
+        output.add_input(&part)?;
         let mut reader = Reader::new(part);
-        while reader.read_into(&mut output.rows)? {
+        while reader.read_into(output.rows())? {
             output.flush_if_full()?;
         }
     }
-    Ok(rows)
+    Ok(())
 }

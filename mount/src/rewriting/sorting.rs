@@ -206,14 +206,13 @@ impl PartialEq for Head<'_> {
 
 impl Eq for Head<'_> {}
 
-/// Returns how many rows the inputs say that they have.
-pub fn merge(inputs: &Inputs, keys: &Keys, scratch: &Path, output: &mut Output) -> Result<i64> {
-    let (streams, mut runs, mut count) = (streams(inputs, keys)?, Vec::new(), 0);
+pub fn merge(inputs: &Inputs, keys: &Keys, scratch: &Path, output: &mut Output) -> Result<()> {
+    let (streams, mut runs) = (streams(inputs, keys)?, Vec::new());
     let (mut records, mut rows, mut spill) =
         (Records::default(), Rows::new(inputs.first.columns()), None);
     for input in 0..inputs.sizes.len() {
         let part = inputs.open(input)?;
-        count += part.row_count();
+        output.add_input(&part)?;
         if streams.contains(&input) {
             runs.push(stream(part, keys));
             continue;
@@ -249,7 +248,7 @@ pub fn merge(inputs: &Inputs, keys: &Keys, scratch: &Path, output: &mut Output) 
         let Head { record, run, .. } = &mut *head;
         let mut row = record.as_slice();
         take_string(&mut row)?;
-        output.rows.decode(row)?;
+        output.rows().decode(row)?;
         unchecked_bytes += row.len();
         if unchecked_bytes > RUN_BUFFER_BYTES {
             unchecked_bytes = 0;
@@ -259,5 +258,5 @@ pub fn merge(inputs: &Inputs, keys: &Keys, scratch: &Path, output: &mut Output) 
             PeekMut::pop(head);
         }
     }
-    Ok(count)
+    Ok(())
 }

@@ -2,19 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use atomicfs_engine::{is_hidden_directory, is_hidden_file};
+use atomicfs_engine::internal::{is_hidden_directory, is_hidden_file};
 use walkdir::WalkDir;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Format {
-    Parquet,
-    Csv,
-    Tsv,
-    JsonLines,
-}
+use crate::heuristics::file_names::{self, Format, TABLE_FORMAT_MARKERS};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum KeyType {
@@ -31,7 +25,8 @@ impl KeyType {
     /// A number is one that would be written the same again, so `007` is text.
     fn with(self, value: &str) -> Self {
         let own = match (value.parse::<i64>(), value.parse::<jiff::civil::Date>()) {
-            _ if value == NULL_VALUE => return self,
+            // DuckDB has been known to write a null as `NULL`.
+            _ if value == NULL_VALUE || value == "NULL" => return self,
             (Ok(number), _) if number.to_string() == value => Self::Integer,
             (_, Ok(date)) if date.to_string() == value => Self::Date,
             _ => Self::Text,
@@ -46,37 +41,12 @@ pub struct Layout {
     pub keys: Vec<String>,
     /// For each key, what all of its values are.
     pub types: Vec<KeyType>,
-    /// A part that is neither compressed nor empty.
-    pub sample: Option<PathBuf>,
+    /// A file that would be a part, if the engines' views read its compression.
+    pub unreadable: Option<String>,
     /// The hidden names that lead to something with a part's depth and ending, one for each shape.
     pub lookalikes: BTreeMap<(usize, String), String>,
     /// How many directories deep its parts are, each with how their names end.
     pub shapes: BTreeSet<(usize, String)>,
-}
-
-impl Format {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Parquet => "parquet",
-            Self::Csv => "csv",
-            Self::Tsv => "tsv",
-            Self::JsonLines => "jsonl",
-        }
-    }
-
-    /// Also returns the ending that says so.
-    fn of(name: &str) -> Option<(Self, &str)> {
-        let plain = [".gz", ".zst"].iter().find_map(|it| name.strip_suffix(it)).unwrap_or(name);
-        let dot = plain.rfind('.')?;
-        let format = match plain[dot + 1..].to_ascii_lowercase().as_str() {
-            "parquet" | "parq" | "pq" if plain == name => Self::Parquet,
-            "csv" => Self::Csv,
-            "tsv" => Self::Tsv,
-            "jsonl" | "ndjson" | "json" => Self::JsonLines,
-            _ => return None,
-        };
-        Some((format, &name[dot..]))
-    }
 }
 
 /// The key and the value of a directory such as `year=2026`.
@@ -92,15 +62,12 @@ fn is_hidden(directories: &[&str], name: &str) -> bool {
 /// The table format whose log, and not the listing, says which parts count.
 fn manager_of(table: &Path) -> Option<&'static str> {
     let mut metadata = table.join("metadata").read_dir().into_iter().flatten().flatten();
-    if table.join("_delta_log").exists() {
-        Some("Delta Lake")
-    } else if table.join(".hoodie").exists() {
-        Some("Hudi")
-    } else {
+    let marked = TABLE_FORMAT_MARKERS.into_iter().find(|(name, _)| table.join(name).exists());
+    marked.map(|(_, manager)| manager).or_else(|| {
         metadata
-            .any(|it| it.file_name().to_string_lossy().contains(".metadata.json"))
+            .any(|it| file_names::is_iceberg_metadata(&it.file_name().to_string_lossy()))
             .then_some("Iceberg")
-    }
+    })
 }
 
 impl Layout {
@@ -113,7 +80,7 @@ impl Layout {
             format: Format::Parquet,
             keys: Vec::new(),
             types: Vec::new(),
-            sample: None,
+            unreadable: None,
             lookalikes: BTreeMap::new(),
             shapes: BTreeSet::new(),
         };
@@ -133,6 +100,12 @@ impl Layout {
             let mut directories = Vec::from_iter(path.split('/'));
             let name =
                 directories.pop().filter(|_| !entry.file_type().is_dir()).unwrap_or_default();
+            if layout.unreadable.is_none()
+                && file_names::has_unsupported_compression(name)
+                && !is_hidden(&directories, name)
+            {
+                layout.unreadable = Some(path.clone());
+            }
             let Some((format, ending)) = Format::of(name) else { continue };
             let shape = (directories.len(), ending.to_owned());
             if is_hidden(&directories, name) {
@@ -156,16 +129,46 @@ impl Layout {
                 "{first:?} and {path:?} are not partitioned by the same keys"
             );
             layout.types.iter_mut().zip(values).for_each(|(kind, value)| *kind = kind.with(value));
-            let is_plain = ending.rfind('.') == Some(0);
-            if layout.sample.is_none() && is_plain && entry.metadata().is_ok_and(|it| it.len() > 0)
-            {
-                layout.sample = Some(entry.path().to_owned());
-            }
             layout.shapes.insert(shape);
         }
         first.context("it has no part of Parquet, CSV or JSON Lines")?;
         layout.lookalikes.retain(|shape, _| layout.shapes.contains(shape));
         Ok(layout)
+    }
+
+    /// The paths of the parts within the table, in the order of their bytes.
+    pub fn parts<'a>(&'a self, table: &'a Path) -> impl Iterator<Item = Result<String>> + 'a {
+        // What is still to come, last first. The path of a directory ends with a slash.
+        let mut pending = vec![String::new()];
+        std::iter::from_fn(move || {
+            loop {
+                let path = pending.pop()?;
+                if !path.is_empty() && !path.ends_with('/') {
+                    return Some(Ok(path));
+                }
+                match self.children(table, &path) {
+                    Ok(children) => pending.extend(children.into_iter().rev()),
+                    Err(error) if error.kind() == ErrorKind::NotFound => {}
+                    Err(error) => return Some(Err(error).with_context(|| format!("{path:?}"))),
+                }
+            }
+        })
+    }
+
+    fn children(&self, table: &Path, directory: &str) -> std::io::Result<BTreeSet<String>> {
+        let (mut children, depth) = (BTreeSet::new(), directory.matches('/').count());
+        for entry in table.join(directory).read_dir()? {
+            let entry = entry?;
+            let Ok(name) = entry.file_name().into_string() else { continue };
+            let has_shape =
+                |(_, ending): (_, &str)| self.shapes.contains(&(depth, ending.to_owned()));
+            if entry.file_type()?.is_dir() {
+                children.extend((!is_hidden(&[&name], "")).then(|| format!("{directory}{name}/")));
+            } else if !is_hidden(&[], &name) && Format::of(&name).is_some_and(has_shape) {
+                children.insert(format!("{directory}{name}"));
+            }
+        }
+        Ok(children)
     }
 
     /// The key of each level of directories, if they all have one.

@@ -4,14 +4,42 @@
 //! table's directories level by level, and so stay out of writers' staging directories.
 
 mod clickhouse;
+mod csv;
 mod duckdb;
+mod keys;
 mod layout;
+mod values;
 
-use anyhow::{Result, bail};
+use std::path::Path;
 
-pub use layout::Layout;
+use anyhow::Result;
 
-use crate::cli::Engine;
+pub use self::layout::Layout;
+use crate::heuristics::file_names::Format;
+use crate::survey::{self, Survey};
+
+/// What a view must know of its parts' insides. Parquet describes itself.
+pub enum Contents {
+    Parquet,
+    Csv(Box<survey::csv::Table>),
+    Json(survey::json::Table),
+}
+
+impl Contents {
+    /// Also returns what the user should know of the view. An error says why there can be none.
+    pub fn of(table: &Path, layout: &Layout, reads_all: bool) -> Result<(Self, Vec<String>)> {
+        let (mut survey, parts) =
+            (Survey::new(table, &layout.keys, reads_all), layout.parts(table));
+        let contents = match layout.format {
+            Format::Parquet => return Ok((Self::Parquet, Vec::new())),
+            Format::JsonLines => Self::Json(survey::json::Table::survey(&mut survey, parts)?),
+            format => Self::Csv(
+                survey::csv::Table::survey(&mut survey, parts, format == Format::Tsv)?.into(),
+            ),
+        };
+        Ok((contents, survey.into_notes()))
+    }
+}
 
 /// A table that a view can be made of.
 pub struct View<'a> {
@@ -20,6 +48,14 @@ pub struct View<'a> {
     /// The table's absolute path.
     pub path: &'a str,
     pub layout: &'a Layout,
+    pub contents: &'a Contents,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Engine {
+    Duckdb,
+    #[value(alias = "chdb")]
+    Clickhouse,
 }
 
 impl Engine {
@@ -35,15 +71,12 @@ impl Engine {
     /// An error says why there can be none.
     pub fn create_view(self, view: &View) -> Result<String> {
         match self {
-            Self::Duckdb if view.path.contains('\\') => {
-                bail!("DuckDB's globs cannot hold a backslash")
-            }
-            Self::Duckdb => Ok(duckdb::create_view(view)),
+            Self::Duckdb => duckdb::create_view(view),
             Self::Clickhouse => clickhouse::create_view(view),
         }
     }
 
-    /// What is the same for two names that it takes for one.
+    /// A name as the engine compares it. DuckDB ignores case.
     pub fn fold(self, name: &str) -> String {
         if self == Self::Duckdb { name.to_ascii_lowercase() } else { name.to_owned() }
     }

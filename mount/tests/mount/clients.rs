@@ -9,6 +9,8 @@ use crate::support::{
 
 in_both_modes!(
     duckdbs_overwrite_is_atomic,
+    sparks_static_overwrite_is_atomic,
+    sparks_dynamic_overwrite_is_atomic,
     restic_reads_only_what_has_changed,
     borg_reads_only_what_has_changed,
     rsync_and_tar_copy_a_snapshot,
@@ -22,7 +24,9 @@ fn require_module(name: &str) -> bool {
     require(found, &format!("the Python package {name}"))
 }
 
-fn check_overwrites(mode: Mode, engine: &str) {
+/// A job that ends in one of the `bad_endings` must leave no trace, and a good one must be one commit.
+/// `after` is then the table's count of rows, and its least and greatest value.
+fn check_overwrites(mode: Mode, engine: &str, bad_endings: &[&str], after: [u32; 3]) {
     let mount = Mount::with_table(mode, &[]);
     let job = |engine: &str, arguments: &[&str]| {
         let mut python = helper("overwrite.py");
@@ -35,7 +39,7 @@ fn check_overwrites(mode: Mode, engine: &str) {
     crate::support::success(&job("duckdb", &["1"]));
     let (before, stored) = (mount.ts(), mount.stored_sizes());
     let reader = Background::start(helper("query.py").arg(&mount.mnt));
-    for ending in ["fail", "kill"] {
+    for &ending in bad_endings {
         let output = job(engine, &["2", ending]);
         assert_eq!(output.status.code(), (ending == "fail").then_some(1), "{output:?}");
         assert!(!String::from_utf8_lossy(&output.stderr).contains("Traceback"), "{output:?}");
@@ -48,23 +52,30 @@ fn check_overwrites(mode: Mode, engine: &str) {
         (before, 0, 0)
     );
     crate::support::success(&job(engine, &["3"]));
-    assert_eq!(
-        (reader.finish(), mount.ts()),
-        ("[[1000, 1, 1], [1000, 3, 3]]\n".to_owned(), before + 1)
-    );
+    assert_eq!((reader.finish(), mount.ts()), (format!("[[1000, 1, 1], {after:?}]\n"), before + 1));
 }
 
 fn duckdbs_overwrite_is_atomic(mode: Mode) {
     if require_module("duckdb") {
-        check_overwrites(mode, "duckdb");
+        check_overwrites(mode, "duckdb", &["fail", "kill"], [1000, 3, 3]);
     }
 }
 
-/// It starts Java several times, so DuckDB alone stands for the other mode.
-#[test]
-fn sparks_overwrite_is_atomic() {
-    if require_module("duckdb") && require_module("pyspark") && require_tool("java") {
-        Mode::Served.run(|mode| check_overwrites(mode, "spark"));
+fn require_spark() -> bool {
+    require_module("duckdb") && require_module("pyspark") && require_tool("java")
+}
+
+fn sparks_static_overwrite_is_atomic(mode: Mode) {
+    if require_spark() {
+        check_overwrites(mode, "spark-static", &["fail", "kill"], [1000, 3, 3]);
+    }
+}
+
+/// Spark stages the new partitions, removes the old ones and renames each into place. The two
+/// partitions that it does not write keep their 500 rows.
+fn sparks_dynamic_overwrite_is_atomic(mode: Mode) {
+    if require_spark() {
+        check_overwrites(mode, "spark-dynamic", &["kill"], [1500, 1, 3]);
     }
 }
 

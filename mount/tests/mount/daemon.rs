@@ -222,14 +222,14 @@ fn a_newer_format_is_refused(mode: Mode) {
     assert_eq!(
         success(&beside(
             &mount,
-            "sqlite3 data/index.db 'pragma user_version; pragma user_version = 2'"
+            "sqlite3 data/index.db 'pragma user_version; pragma user_version = 3'"
         )),
-        "1\n"
+        "2\n"
     );
     assert_refused(
         &mount,
         "atomicfs mount data new",
-        "has format version 2, and this atomicfs reads up to version 1",
+        "has format version 3, and this atomicfs reads up to version 2",
     );
 }
 

@@ -16,6 +16,7 @@ in_both_modes!(
     fsck_changes_nothing_and_repair_deletes_nothing,
     a_lost_or_damaged_index_is_refused_and_rebuilt,
     the_backup_is_renewed_and_outlives_kills,
+    a_lost_write_ahead_log_is_refused_and_rebuilt,
     an_index_that_is_behind_a_new_copy_is_refused_and_rebuilt,
     with_no_backup_the_sql_files_give_the_tables,
     what_came_after_the_backup_is_taken_from_the_sql_files,
@@ -253,6 +254,33 @@ fn the_backup_is_renewed_and_outlives_kills(mode: Mode) {
     success(&mount.fsck(&["--repair"]));
     mount.mount();
     assert_eq!(describe(&mount, "."), before);
+}
+
+/// A sync moves commits from the redo log to the write-ahead log. Later ones are in the redo log,
+/// which is left in place here, and follows a state that the index has lost.
+fn a_lost_write_ahead_log_is_refused_and_rebuilt(mode: Mode) {
+    for after_the_sync in ["", "mkdir db/u; mv db/t/part db/u; echo late > db/t/late"] {
+        let mount = Mount::with_table(mode, &["--sync", "1h"]);
+        mount.sh("echo early > db/t/early");
+        mount.remount(true);
+        mount.sh(&format!(
+            "echo rows > db/t/part; setfattr -n user.tag -v 1 db/t/part; sync db; {after_the_sync}"
+        ));
+        let (before, ts) = (describe(&mount, "."), mount.ts());
+        mount.signal(Signal::SIGKILL);
+        fs::remove_file(mount.data.join("index.db-wal")).unwrap();
+
+        // Twice, since a refusal must not leave a new log that hides the loss.
+        for _ in 0..2 {
+            let said = mount.beside("! atomicfs mount data mnt 2>&1");
+            assert!(said.contains(&format!("there has been a commit {ts}")), "{said}");
+            failure(&mount.fsck(&[]), "--repair");
+        }
+        success(&mount.fsck(&["--repair"]));
+        mount.mount();
+        assert_eq!(describe(&mount, "."), before);
+        mount.check();
+    }
 }
 
 fn an_index_that_is_behind_a_new_copy_is_refused_and_rebuilt(mode: Mode) {

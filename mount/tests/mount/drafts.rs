@@ -11,7 +11,7 @@ use crate::support::{
     open_to_edit, wait_until,
 };
 
-in_both_modes!(
+on_every_backing!(
     a_new_draft_has_a_name_but_is_in_no_listing,
     a_part_commits_once_at_its_last_close,
     others_read_the_old_version_during_a_rewrite,
@@ -33,15 +33,6 @@ in_both_modes!(
 
 fn writer(mount: &Mount, path: &str, args: &[&str]) -> Background {
     Background::start(helper("writer.py").arg(mount.path(path)).args(args))
-}
-
-/// The unfinished files: where each was going, and its bytes.
-fn unfinished(mount: &Mount) -> Vec<[String; 2]> {
-    let text = |value: &serde_json::Value| value.as_str().unwrap().to_owned();
-    let rows = mount.json(&["ls", ".unfinished"]);
-    rows.iter()
-        .map(|row| [text(&row["path"]), mount.read(format!(".unfinished/{}", text(&row["name"])))])
-        .collect()
 }
 
 fn a_new_draft_has_a_name_but_is_in_no_listing(mode: Mode) {
@@ -193,7 +184,7 @@ fn a_killed_writer_publishes_nothing(mode: Mode) {
         ["db/t/appended", "old tail"],
         ["db/t/signalled", "part\n"],
     ];
-    assert_eq!(unfinished(&mount), expected);
+    assert_eq!(mount.unfinished(), expected);
     assert!(mount.report("errors")[0]["reason"].as_str().unwrap().contains(".unfinished/"));
 
     mount.sh("printf ' more' >> db/t/appended; mv .unfinished/*.new db/t/saved; cp .unfinished/*.appended db/t/copy; rm .unfinished/*");
@@ -242,7 +233,7 @@ fn the_daemons_death_ends_drafts_like_a_writers(mode: Mode) {
         "journal:synced and more\nlog:old synced and more\nrewritten:old\n"
     );
     assert_eq!(mount.stat("db/t/journal").mode() & 0o777, 0o600);
-    assert_eq!(unfinished(&mount), [["db/t/new", "half"], ["db/t/rewritten", "torn"]]);
+    assert_eq!(mount.unfinished(), [["db/t/new", "half"], ["db/t/rewritten", "torn"]]);
 }
 
 fn a_writer_that_outlives_the_daemon_changes_nothing(mode: Mode) {

@@ -20,6 +20,7 @@ in_both_modes!(
     rm_rf_of_many_parts_can_be_undone,
     undrop_takes_the_latest_of_a_name_or_a_uuid,
     pruning_is_not_dropping,
+    programs_that_mean_if_empty_drop_nothing,
     strict_rmdir_refuses_every_caller,
     large_drops_need_force,
     a_purge_expires_history_and_waits_for_handles_and_pins,
@@ -127,6 +128,30 @@ fn undrop_takes_the_latest_of_a_name_or_a_uuid(mode: Mode) {
     mount.run(&["undrop", "renamed/t"]);
     mount.run(&["undrop", "renamed/first", "--uuid", &first]);
     assert_eq!(mount.sh("cat renamed/t/n renamed/first/n"), "2\n1\n");
+}
+
+fn programs_that_mean_if_empty_drop_nothing(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    mount.sh("echo old > db/t/part; mkdir -p ../dir/{db/t,empty} ../file; echo new | tee ../dir/db/t/new > ../file/t
+        tar -C ../file -cf ../file.tar t");
+    for command in [
+        "mv ../dir/db/t db",
+        "mv ../dir/db .",
+        "tar -C db -xf ../file.tar",
+        "find db -maxdepth 1 -name t -delete",
+        "rsync ../file/t db/",
+        "rmdir --ignore-fail-on-non-empty db/t db",
+        "rm -d db/t",
+        "busybox find db -maxdepth 1 -name t -delete",
+    ] {
+        let output = mount.shell(command).output().unwrap();
+        assert_eq!(output.status.success(), command.starts_with("rmdir"), "{command}");
+        assert_eq!(mount.dump("db"), "t/part:old", "{command}");
+    }
+    let errors = mount.report("errors");
+    assert!(errors[0]["reason"].as_str().unwrap().contains("removes only directories that are"));
+    mount.sh("mkdir db/empty; find db -name empty -delete; rmdir db/t");
+    assert_eq!(mount.list("db"), NOTHING);
 }
 
 fn pruning_is_not_dropping(mode: Mode) {

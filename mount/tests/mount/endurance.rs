@@ -31,7 +31,8 @@ fn sixty_four_clients_leave_nothing_behind(mode: Mode) {
     let (idle, began) = (descriptors(&mount), Instant::now());
     let (mut steps, mut resident) = (0, Vec::new());
     let minutes = count(0, if mode == Mode::Passthrough { 30 } else { 0 });
-    while resident.len() < 3 || began.elapsed() < Duration::from_secs(minutes * 60) {
+    let rounds = if minutes == 0 { 3 } else { 6 };
+    while resident.len() < rounds || began.elapsed() < Duration::from_secs(minutes * 60) {
         steps += load::run(&mut clients, count(2000, 50_000), || {});
         assert_eq!(load::check(&mut clients), Ok(0));
         wait_until("the daemon has closed its files", || descriptors(&mount) <= idle);
@@ -43,7 +44,7 @@ fn sixty_four_clients_leave_nothing_behind(mode: Mode) {
         [Some(0); 4]
     );
     println!("{steps} steps, {idle} descriptors; resident KiB by round: {resident:?}");
-    // SQLite's caches have filled after ten minutes.
+    // SQLite's caches have filled after two rounds, however long a busy machine takes over those.
     let (early, late) = resident.split_at(resident.len() / 3);
     assert!(
         minutes == 0 || late.iter().max().unwrap() * 4 < early.iter().max().unwrap() * 5,

@@ -5,14 +5,16 @@ use std::path::Path;
 
 use crate::support::{BINARY, Mode, Mount, require_root, require_tool, success};
 
-in_both_modes!(format_1_opens_whole, format_1_can_be_rebuilt_from_its_backup);
+in_both_modes!(every_format_opens_whole, every_format_can_be_rebuilt_from_its_backup);
+
+const NEWEST: u32 = 2;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
-fn unpacked(mode: Mode, directory: &Path) -> Option<(Mount, String)> {
+fn unpacked(mode: Mode, directory: &Path, format: u32) -> Option<(Mount, String)> {
     let mount = (require_root() && require_tool("getfattr")).then(|| Mount::prepare(mode, &[]))?;
-    mount.beside(&format!("tar -xf {:?}", directory.join("format-1.tar.gz")));
-    Some((mount, fs::read_to_string(directory.join("format-1.txt")).unwrap()))
+    mount.beside(&format!("tar -xf {:?}", directory.join(format!("format-{format}.tar.gz"))));
+    Some((mount, fs::read_to_string(directory.join(format!("format-{format}.txt"))).unwrap()))
 }
 
 #[track_caller]
@@ -24,28 +26,36 @@ fn assert_shows(mount: &Mount, expected: &str) {
     assert_eq!(found.len(), expected.len());
 }
 
-fn assert_opens_whole(mode: Mode, directory: &Path) {
-    let Some((mount, expected)) = unpacked(mode, directory) else { return };
+fn assert_opens_whole(mode: Mode, directory: &Path, format: u32) {
+    let Some((mount, expected)) = unpacked(mode, directory, format) else { return };
     mount.mount();
     assert_shows(&mount, &expected);
     mount.sh("atomicfs undrop shop/emptied; atomicfs undrop gone; atomicfs attach shop/hidden; echo third >> shop/orders/hard");
     let parts =
         mount.sh("cat shop/emptied/part gone/table/part shop/hidden/part shop/orders/{log,synced}");
     assert_eq!(parts, "shop/emptied\ngone/table\nshop/hidden\nfirst\nsecond\nthird\nkept\n");
+    if format >= 2 {
+        let edited = mount.sh("head -c 4 .snapshots/captured/shop/live/edited; head -c 4 shop/live/edited; cat shop/live/log");
+        assert_eq!(edited, "ab2\nabc\none\ntwo\n");
+    }
     mount.check();
 }
 
-fn format_1_opens_whole(mode: Mode) {
-    assert_opens_whole(mode, &Path::new(ROOT).join("tests/fixtures"));
+fn every_format_opens_whole(mode: Mode) {
+    for format in 1..=NEWEST {
+        assert_opens_whole(mode, &Path::new(ROOT).join("tests/fixtures"), format);
+    }
 }
 
-fn format_1_can_be_rebuilt_from_its_backup(mode: Mode) {
-    let Some((mount, _)) = unpacked(mode, &Path::new(ROOT).join("tests/fixtures")) else { return };
-    mount.beside("rm data/index.db");
-    success(&mount.fsck(&["--repair"]));
-    mount.mount();
-    let found = mount.sh("cat shop/orders/last .snapshots/first/shop/orders/day=1/deep/small; ls .snapshots/second/shop/many | wc -l");
-    assert_eq!(found, "last\nsmall\n200\n");
+fn every_format_can_be_rebuilt_from_its_backup(mode: Mode) {
+    let fixtures = Path::new(ROOT).join("tests/fixtures");
+    for (mount, _) in (1..=NEWEST).filter_map(|format| unpacked(mode, &fixtures, format)) {
+        mount.beside("rm data/index.db");
+        success(&mount.fsck(&["--repair"]));
+        mount.mount();
+        let found = mount.sh("cat shop/orders/last .snapshots/first/shop/orders/day=1/deep/small; ls .snapshots/second/shop/many | wc -l");
+        assert_eq!(found, "last\nsmall\n200\n");
+    }
 }
 
 #[test]
@@ -57,7 +67,7 @@ fn the_script_builds_a_fixture_that_opens() {
             mount.beside(&format!(
                 "ATOMICFS_BIN={binaries:?} timeout 200 '{ROOT}/scripts/fixture' $PWD"
             ));
-            assert_opens_whole(mode, mount.directory.path());
+            assert_opens_whole(mode, mount.directory.path(), NEWEST);
         }
     });
 }

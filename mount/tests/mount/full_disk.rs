@@ -15,20 +15,21 @@ in_both_modes!(
     a_part_that_fills_the_disk_is_not_published,
     dropping_and_purging_work_while_another_program_takes_every_block,
     a_purge_ends_while_there_is_no_room_for_the_metadata,
+    an_unmount_mends_the_metadata_that_had_no_room,
     a_full_disk_mounts_and_a_transaction_waits_for_room,
     filling_and_freeing_under_load_loses_nothing,
     status_says_what_holds_the_space,
 );
 
 /// Takes every block that is left, with a file beside the data directory.
-fn fill(file: &mut File) {
+pub fn fill(file: &mut File) {
     for size in [1 << 20, 4096, 1] {
         let bytes = vec![1; size];
         while file.write_all(&bytes).is_ok() {}
     }
 }
 
-fn filler(mount: &Mount) -> File {
+pub fn filler(mount: &Mount) -> File {
     File::options().create(true).append(true).open(mount.disk().join("filler")).unwrap()
 }
 
@@ -38,22 +39,26 @@ fn wait_for_room(mount: &Mount) {
 
 fn a_part_that_fills_the_disk_is_not_published(mode: Mode) {
     for backing in [Backing::Ext4, Backing::Xfs] {
-        let Some(mount) = Mount::on(backing, mode, &["--retain", "1h"]) else { return };
+        let Some(mount) = Mount::on_disk_of(320, backing, mode, &["--retain", "1h"]) else {
+            return;
+        };
         mount.sh("mkdir -p db/t; echo good > db/t/part; head -c 30M /dev/urandom > db/t/big; rm db/t/big");
         let said = mount.sh("! head -c 400M /dev/zero 2>&1 > db/t/part");
         assert!(said.contains("No space left on device"), "{said}");
         assert_eq!(mount.read("db/t/part"), "good\n");
         assert!(mount.read(".system/errors.jsonl").contains("may be cut short"));
+        // What it left would give way, unless it is rescued.
+        mount.sh("mv .unfinished/* db/t/kept");
         assert_errno(File::create(mount.path("db/t/other")), libc::ENOSPC);
         assert_errno(File::create(mount.path("db/t/part")), libc::ENOSPC);
-        assert_eq!(mount.sh("cat db/t/part; ls db/t"), "good\npart\n");
+        assert_eq!(mount.sh("cat db/t/part; ls db/t"), "good\nkept\npart\n");
         assert_eq!(mount.sh("df --output=avail . | xargs"), "Avail 0\n");
         assert!(mount.run(&["status", "."]).contains("The disk is full."));
 
         mount.run(&["expire", ".", "--before", "latest"]);
         wait_for_room(&mount);
         mount.write("db/t/other", "rows");
-        mount.sh("rm .unfinished/*");
+        mount.sh("rm db/t/kept; atomicfs expire . --before latest");
         wait_until("it is reclaimed", || mount.stored_sizes() == [4, 5]);
         wait_until("df shows the disk", || {
             mount.sh(&format!(
@@ -67,7 +72,9 @@ fn a_part_that_fills_the_disk_is_not_published(mode: Mode) {
 
 fn dropping_and_purging_work_while_another_program_takes_every_block(mode: Mode) {
     for backing in [Backing::Ext4, Backing::Xfs] {
-        let Some(mount) = Mount::on(backing, mode, &["--retain", "1h"]) else { return };
+        let Some(mount) = Mount::on_disk_of(320, backing, mode, &["--retain", "1h"]) else {
+            return;
+        };
         mount.sh("mkdir -p db/keep db/many; echo rows > db/keep/part; mkdir .snapshots/pin");
         (0..2000).for_each(|n| mount.write(format!("db/many/{n}"), "rows"));
         (0..20).for_each(|n| fs::create_dir(mount.path(format!("db/t{n}"))).unwrap());
@@ -98,8 +105,23 @@ fn dropping_and_purging_work_while_another_program_takes_every_block(mode: Mode)
     }
 }
 
+fn an_unmount_mends_the_metadata_that_had_no_room(mode: Mode) {
+    let Some(mount) = Mount::on_disk_of(320, Backing::Ext4, mode, &["--retain", "1h"]) else {
+        return;
+    };
+    mount.sh("mkdir -p db/t");
+    let dropped = mount.data.join("metadata_dropped");
+    mount.beside(&format!("mount -t tmpfs -o nr_inodes=1 none {dropped:?}"));
+    mount.sh("rmdir db/t; atomicfs sync .");
+    assert!(names(&dropped).is_empty());
+    mount.beside(&format!("umount --lazy {dropped:?}"));
+    mount.check();
+}
+
 fn a_purge_ends_while_there_is_no_room_for_the_metadata(mode: Mode) {
-    let Some(mount) = Mount::on(Backing::Ext4, mode, &["--retain", "1h"]) else { return };
+    let Some(mount) = Mount::on_disk_of(320, Backing::Ext4, mode, &["--retain", "1h"]) else {
+        return;
+    };
     mount.sh("mkdir -p db/kept db/purged; echo rows > db/purged/part");
     let (store, dropped) = (mount.store("db/purged"), mount.data.join("metadata_dropped"));
     mount.beside(&format!("mount -t tmpfs -o nr_inodes=1 none {dropped:?}"));
@@ -112,7 +134,7 @@ fn a_purge_ends_while_there_is_no_room_for_the_metadata(mode: Mode) {
 
 fn a_full_disk_mounts_and_a_transaction_waits_for_room(mode: Mode) {
     for (backing, cleanly) in [(Backing::Ext4, false), (Backing::Xfs, true)] {
-        let Some(mount) = Mount::on(backing, mode, &[]) else { return };
+        let Some(mount) = Mount::on_disk_of(320, backing, mode, &[]) else { return };
         mount.sh("mkdir -p db/t; echo rows > db/t/part");
         if cleanly {
             mount.umount();
@@ -150,7 +172,9 @@ fn a_full_disk_mounts_and_a_transaction_waits_for_room(mode: Mode) {
 
 fn filling_and_freeing_under_load_loses_nothing(mode: Mode) {
     for backing in [Backing::Ext4, Backing::Xfs] {
-        let Some(mount) = Mount::on(backing, mode, &["--retain", "0s"]) else { return };
+        let Some(mount) = Mount::on_disk_of(320, backing, mode, &["--retain", "0s"]) else {
+            return;
+        };
         let (mut clients, mut file, pid) =
             (Client::several(&mount.mnt, 4, Promise::Seen), filler(&mount), mount.pid());
         for round in 0..count(2, 20) {

@@ -2,6 +2,10 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 use crate::support::{Background, Mode, Mount, assert_errno, wait_until};
 
@@ -9,6 +13,8 @@ in_both_modes!(
     a_listed_name_does_not_lead_to_its_successors_draft,
     a_listing_waits_for_an_empty_file_that_may_be_reopened,
     a_parquet_file_that_is_emptied_and_reopened_is_never_seen_empty,
+    a_reopened_file_commits_once_under_every_ending_of_parquet_and_no_other,
+    a_stalled_daemon_does_not_publish_a_parquet_file_that_is_being_reopened,
     a_snapshot_lists_names_with_long_and_short_histories,
 );
 
@@ -66,6 +72,34 @@ fn a_parquet_file_that_is_emptied_and_reopened_is_never_seen_empty(mode: Mode) {
     mount.write("db/t/a.parquet", "");
     wait_until("it is empty after all", || mount.sh("cat db/t/*").is_empty());
     assert_eq!(mount.sh(": > db/t/b.parquet; ls db/t"), "a.parquet\nb.parquet\n");
+}
+
+fn a_reopened_file_commits_once_under_every_ending_of_parquet_and_no_other(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    for (name, commits) in [("a.parq", 1), ("a.pq", 1), ("a.PARQUET", 1), ("a.csv", 2)] {
+        let path = format!("db/t/{name}");
+        mount.write(&path, "old");
+        let before = mount.ts();
+        mount.write(&path, "");
+        mount.write(&path, "new");
+        assert_eq!(mount.ts(), before + commits, "{name}");
+    }
+}
+
+fn a_stalled_daemon_does_not_publish_a_parquet_file_that_is_being_reopened(mode: Mode) {
+    const LONGER_THAN_ITS_PATIENCE: Duration = Duration::from_millis(1500);
+    let mount = Mount::with_table(mode, &[]);
+    mount.write("db/t/a.parquet", "first");
+    let (before, daemon) = (mount.ts(), Pid::from_raw(mount.pid()));
+    mount.write("db/t/a.parquet", "");
+    kill(daemon, Signal::SIGSTOP).unwrap();
+    let stall = std::thread::spawn(move || {
+        std::thread::sleep(LONGER_THAN_ITS_PATIENCE);
+        kill(daemon, Signal::SIGCONT).unwrap();
+    });
+    mount.write("db/t/a.parquet", "second");
+    stall.join().unwrap();
+    assert_eq!((mount.ts(), mount.read("db/t/a.parquet")), (before + 1, "second".to_owned()));
 }
 
 fn a_snapshot_lists_names_with_long_and_short_histories(mode: Mode) {

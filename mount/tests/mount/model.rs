@@ -12,26 +12,32 @@ use std::io::{self, Seek, SeekFrom, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::PathBuf;
 
-use driver::{History, Subject};
 use nix::fcntl::RenameFlags;
-use reference::{Contents, Data, Item, Op, Path, Where};
 
+use self::driver::{History, Subject};
+use self::reference::{Contents, Data, Item, Op, Path, Where};
 use crate::support::{Mode, Mount, on_one_core, wait_until};
 
-in_both_modes!(every_commit_agrees_with_the_model, pins_outlast_reclaiming_and_nothing_else_does);
+in_both_modes!(
+    every_commit_agrees_with_the_model,
+    live_tables_agree_with_the_model,
+    pins_outlast_reclaiming_and_nothing_else_does
+);
 
 const TAG: &str = "user.tag";
 
 struct Mounted {
     mount: Mount,
     dropped: Vec<String>,
+    writes: &'static str,
 }
 
 impl Mounted {
-    fn new(mode: Mode, retain: &str) -> Self {
+    fn new(mode: Mode, retain: &str, writes: &'static str) -> Self {
         Self {
-            mount: Mount::new(mode, &["--strict-rmdir", "--retain", retain]),
+            mount: Mount::new(mode, &["--strict-rmdir", "--retain", retain, "--writes", writes]),
             dropped: Vec::new(),
+            writes,
         }
     }
 
@@ -139,6 +145,10 @@ impl Subject for Mounted {
         }
     }
 
+    fn is_live(&self) -> bool {
+        self.writes == "live"
+    }
+
     fn restart(&mut self, cleanly: bool) {
         self.mount.remount(cleanly);
         assert_eq!(self.mount.report("errors"), [] as [serde_json::Value; 0]);
@@ -153,14 +163,21 @@ fn seeds(mode: Mode) -> impl Iterator<Item = u64> {
 fn every_commit_agrees_with_the_model(mode: Mode) {
     let _core = on_one_core();
     for seed in seeds(mode) {
-        driver::run(&mut Mounted::new(mode, "1h"), seed, 600, History::Kept);
+        driver::run(&mut Mounted::new(mode, "1h", "atomic"), seed, 600, History::Kept);
+    }
+}
+
+fn live_tables_agree_with_the_model(mode: Mode) {
+    let _core = on_one_core();
+    for seed in seeds(mode).step_by(2) {
+        driver::run(&mut Mounted::new(mode, "1h", "live"), seed, 600, History::Kept);
     }
 }
 
 fn pins_outlast_reclaiming_and_nothing_else_does(mode: Mode) {
     let _core = on_one_core();
     for seed in seeds(mode) {
-        let mut subject = Mounted::new(mode, "0s");
+        let mut subject = Mounted::new(mode, "0s", "atomic");
         driver::run(&mut subject, seed, 600, History::Pinned);
         let mount = subject.mount;
         for database in mount.list("") {

@@ -1,8 +1,7 @@
 //! Many callers at once, many times over.
 
-use std::fs;
-use std::io;
 use std::sync::Barrier;
+use std::{fs, io};
 
 use nix::fcntl::RenameFlags;
 

@@ -237,13 +237,8 @@ fn a_loser_stays_readable_and_names_the_paths(mode: Mode) {
 fn a_commit_with_open_drafts_names_them(mode: Mode) {
     let mount = Mount::with_table(mode, &[]);
     let load = mount.begin("load");
-    let start = |name: &str| {
-        Background::start(
-            helper("writer.py").arg(mount.path(".txn/load/db/t").join(name)).args(["w", "rows"]),
-        )
-    };
-    let (writer, killed) = (start("part"), start("killed"));
-    killed.kill();
+    let part = mount.path(".txn/load/db/t/part");
+    let writer = Background::start(helper("writer.py").arg(part).args(["w", "rows"]));
     assert_errno(mount.commit(&load), EBUSY);
     let reason = mount.report("errors").pop().unwrap()["reason"].as_str().unwrap().to_owned();
     assert!(

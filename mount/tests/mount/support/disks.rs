@@ -1,5 +1,6 @@
 //! Data directories on filesystems of the test's own, which it can fill or cut the power to.
 
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -13,6 +14,53 @@ pub enum Backing {
     Xfs,
     /// It has no `RENAME_EXCHANGE`, no extended attributes and no `syncfs`.
     Bindfs,
+    Btrfs,
+    Overlay,
+    Tmpfs,
+}
+
+thread_local!(static CHOSEN: Cell<Option<Backing>> = const { Cell::new(None) });
+
+impl Backing {
+    /// The tool that it needs, and a script that mounts it on `disk`.
+    fn recipe(self, mib: u32) -> (&'static str, String) {
+        let image =
+            |mkfs| format!("truncate -s {mib}M image; {mkfs} image; mount -o loop image disk");
+        match self {
+            Self::Ext4 => ("mkfs.ext4", image("mkfs.ext4 -q -m 0 -b 4096 -i 8192")),
+            Self::Xfs => ("mkfs.xfs", image("mkfs.xfs -q")),
+            Self::Btrfs => ("mkfs.btrfs", image("mkfs.btrfs -q")),
+            Self::Bindfs => ("bindfs", "mkdir image; bindfs --xattr-none image disk".to_owned()),
+            Self::Tmpfs => {
+                ("mount", format!("mkdir image; mount -t tmpfs -o size={mib}M none disk"))
+            }
+            Self::Overlay => (
+                "mount",
+                format!(
+                    "mkdir image; mount -t tmpfs -o size={mib}M none image; mkdir image/{{l,u,w}}
+                    mount -t overlay -o lowerdir=image/l,upperdir=image/u,workdir=image/w none disk
+                    umount --lazy image"
+                ),
+            ),
+        }
+    }
+
+    fn is_possible(self) -> bool {
+        require_root() && require_tool(self.recipe(0).0) && require_tool("xfs_io")
+    }
+
+    /// Runs a test whose data directories are all on this kind of filesystem.
+    pub fn run(self, mode: Mode, test: fn(Mode)) {
+        if self.is_possible() {
+            mode.run_after(|| CHOSEN.set(Some(self)), test);
+            CHOSEN.set(None);
+        }
+    }
+
+    /// The one that the running test has been given, if any.
+    pub fn chosen() -> Option<Self> {
+        CHOSEN.get()
+    }
 }
 
 pub(super) fn detach(mnt: &Path) {
@@ -23,26 +71,21 @@ pub(super) fn detach(mnt: &Path) {
 }
 
 impl Mount {
-    /// Mounted, on a filesystem of 320 MiB. `None` if the test cannot run here.
+    /// Mounted, on a filesystem with room enough for passthrough. `None` if the test cannot run here.
     pub fn on(backing: Backing, mode: Mode, flags: &[&str]) -> Option<Self> {
-        let (tool, make) = match backing {
-            Backing::Ext4 => (
-                "mkfs.ext4",
-                "truncate -s 320M image; mkfs.ext4 -q -m 0 -b 4096 -i 8192 image; mount -o loop image disk",
-            ),
-            Backing::Xfs => {
-                ("mkfs.xfs", "truncate -s 320M image; mkfs.xfs -q image; mount -o loop image disk")
-            }
-            Backing::Bindfs => ("bindfs", "mkdir image; bindfs --xattr-none image disk"),
-        };
-        if !(require_root() && require_tool(tool) && require_tool("xfs_io")) {
-            return None;
-        }
-        let mut mount = Self::prepare(mode, flags);
-        mount.beside(&format!("mkdir disk; {make}"));
-        mount.data = mount.disk().join("data");
+        Self::on_disk_of(2048, backing, mode, flags)
+    }
+
+    pub fn on_disk_of(mib: u32, backing: Backing, mode: Mode, flags: &[&str]) -> Option<Self> {
+        let mut mount = backing.is_possible().then(|| Self::prepare(mode, flags))?;
+        mount.make_disk(backing, mib);
         mount.mount();
         Some(mount)
+    }
+
+    pub(super) fn make_disk(&mut self, backing: Backing, mib: u32) {
+        self.beside(&format!("mkdir disk; {}", backing.recipe(mib).1));
+        self.data = self.disk().join("data");
     }
 
     pub fn disk(&self) -> PathBuf {

@@ -1,6 +1,7 @@
 //! A mount that cleans up after itself, and the few helpers that every test needs.
 
 mod disks;
+mod fates;
 pub mod load;
 mod processes;
 
@@ -18,8 +19,8 @@ use nix::unistd::Pid;
 use parking_lot::{ReentrantMutex, ReentrantMutexGuard};
 use serde_json::Value;
 
-pub use disks::Backing;
-pub use processes::{Background, allow_many_files, helper, on_one_core};
+pub use self::disks::Backing;
+pub use self::processes::{Background, allow_many_files, helper, on_one_core};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_atomicfs");
 
@@ -74,6 +75,10 @@ pub fn pick(rows: &[Value], fields: &[&str]) -> Value {
 
 impl Mode {
     pub fn run(self, test: fn(Self)) {
+        self.run_after(|| {}, test);
+    }
+
+    fn run_after(self, set_up: impl FnOnce(), test: fn(Self)) {
         let has_fuse = File::options().read(true).write(true).open("/dev/fuse").is_ok();
         if !require(has_fuse, "/dev/fuse") {
             return;
@@ -82,6 +87,7 @@ impl Mode {
             *HAS_PASSTHROUGH.get_or_init(|| Mount::new(self, &[]).status()["passthrough"] == true)
         };
         if self == Self::Served || require(has(), "passthrough: root, and Linux 6.9 or later") {
+            set_up();
             test(self);
         }
     }
@@ -132,7 +138,11 @@ impl Mount {
                 std::process::exit(1);
             }
         });
-        Self { data, mnt, flags, pid, _watchdog: watchdog, directory, _turn: turn }
+        let mut mount = Self { data, mnt, flags, pid, _watchdog: watchdog, directory, _turn: turn };
+        if let Some(backing) = Backing::chosen() {
+            mount.make_disk(backing, 2048);
+        }
+        mount
     }
 
     pub fn new(mode: Mode, flags: &[&str]) -> Self {

@@ -1,0 +1,601 @@
+//! Unpacks each request of the kernel, says which closes it must come after, and passes it on.
+
+use std::ffi::OsStr;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use atomicfs_engine::internal::NodeExt;
+use atomicfs_engine::{AttrChange, Node, XattrMode};
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, TimeOrNow, WriteFlags,
+};
+
+use super::file_locks::{self, END, Family, Lock};
+use super::flags::{Flags, kind, lock_mode, permissions, xattr_mode};
+use super::requests::bytes::{MAX_WRITE_BYTES, Write};
+use super::requests::{attributes, bytes, closing, listings, locking, names, opening, system};
+use super::server::DependsOn::{Everything, Listing, Name, Nothing};
+use super::server::Server;
+use super::system_files;
+
+/// What fuser calls.
+pub struct Adapter(Arc<Server>);
+
+impl Adapter {
+    pub fn new(server: Arc<Server>) -> Self {
+        Self(server)
+    }
+
+    /// A request on such a node, as in `.snapshots`, can be about the newest commit. A change there
+    /// can wait for the disk, or go through a whole table.
+    fn is_read_only(&self, node: INodeNo) -> bool {
+        self.0.node(node.0).is_ok_and(|node| !node.is_writable())
+    }
+
+    fn lock(&self, request: &Request, node: INodeNo, lock: Lock, waits: bool, reply: ReplyEmpty) {
+        let id = request.request_id();
+        self.0.serve_after(request, "lock", (node, Nothing), move |server, call| {
+            let file = locking::file_of(server, call);
+            locking::set(server, file_locks::Request { id, call, file, lock, reply }, waits);
+        });
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let offered = config.capabilities();
+        let mut wanted = InitFlags::FUSE_ATOMIC_O_TRUNC
+            | InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_EXPORT_SUPPORT
+            | InitFlags::FUSE_POSIX_LOCKS
+            | InitFlags::FUSE_FLOCK_LOCKS
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let instance = self.0.instance();
+        if instance.has_passthrough() {
+            wanted |= InitFlags::FUSE_PASSTHROUGH;
+            let _ = config.set_max_stack_depth(instance.settings().stack_depth);
+        }
+        if !offered.contains(InitFlags::FUSE_PASSTHROUGH) {
+            instance.turn_off_passthrough();
+        }
+        let is_coherent = offered.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+        self.0.files().router().set_coherent_direct_io(is_coherent);
+        let _ = config.set_max_write(MAX_WRITE_BYTES);
+        // A `RELEASE` that has to wait for a free slot holds later requests back.
+        let _ = config.set_max_background(u16::MAX);
+        config
+            .add_capabilities(wanted & offered)
+            .map_err(|refused| io::Error::other(format!("the kernel refused {refused:?}")))
+    }
+
+    /// Only a wait for a lock can be interrupted. After `EAGAIN`, fuser asks again for as long as the
+    /// request is unanswered, which catches a request that had not begun to wait.
+    fn interrupt(&self, _: &Request, id: RequestId) -> Result<(), Errno> {
+        if locking::interrupt(&self.0, id) { Ok(()) } else { Err(Errno::EAGAIN) }
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let owned = name.to_owned();
+        self.0.serve_after(request, "lookup", (parent, Name(name)), move |server, call| {
+            names::look_up(server, call, &owned, reply);
+        });
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+        self.0.kernel().nodes().forget(node.0, lookups);
+        self.0.queue().poll_after_forget();
+    }
+
+    fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.0.serve(request, "getattr", node, |server, call| attributes::get(server, call, reply));
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        handle: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_privileges: bool,
+        reply: ReplyAttr,
+    ) {
+        self.0.serve_after(request, "setattr", (node, Nothing), move |server, call| {
+            let now = SystemTime::now();
+            let time = |time| if let TimeOrNow::SpecificTime(time) = time { time } else { now };
+            let mut change = AttrChange::default();
+            (change.permissions, change.uid, change.gid) = (mode.map(permissions), uid, gid);
+            (change.size, change.atime, change.mtime) = (size, atime.map(time), mtime.map(time));
+            // An empty change is how the kernel asks for this before a write under passthrough.
+            change.drop_privileges = drop_privileges || change == AttrChange::default();
+            attributes::set(server, call, change, handle, reply);
+        });
+    }
+
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        let depends_on = if self.is_read_only(node) { Everything } else { Nothing };
+        self.0.serve_after(request, "readlink", (node, depends_on), move |server, call| {
+            attributes::read_link(server, call, reply);
+        });
+    }
+
+    fn mknod(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        rdev: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let name = name.to_owned();
+        self.0.serve_after(request, "mknod", (parent, Nothing), move |server, call| {
+            names::add(server, call, name, false, reply, move |server, caller, directory, name| {
+                let kind = (kind(mode), rdev);
+                server.catalog().create_node(caller, directory, name, kind, permissions(mode))
+            });
+        });
+    }
+
+    fn mkdir(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (name, slow) = (name.to_owned(), self.is_read_only(parent));
+        let depends_on = if slow { Everything } else { Nothing };
+        self.0.serve_after(request, "mkdir", (parent, depends_on), move |server, call| {
+            names::add(server, call, name, slow, reply, move |server, caller, directory, name| {
+                server.catalog().create_directory(caller, directory, name, permissions(mode))
+            });
+        });
+    }
+
+    fn symlink(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (name, target) = (name.to_owned(), target.as_os_str().to_owned());
+        self.0.serve_after(request, "symlink", (parent, Nothing), move |server, call| {
+            names::add(server, call, name, false, reply, move |server, caller, directory, name| {
+                server.catalog().create_symlink(caller, directory, name, &target)
+            });
+        });
+    }
+
+    fn link(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let name = name.to_owned();
+        self.0.serve_after(request, "link", (parent, Nothing), move |server, call| {
+            names::link(server, call, node.0, name, reply);
+        });
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.to_owned();
+        self.0.serve_after(request, "unlink", (parent, Nothing), move |server, call| {
+            names::remove_file(server, call, name, reply);
+        });
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.to_owned();
+        self.0.serve_after(request, "rmdir", (parent, Nothing), move |server, call| {
+            names::remove_directory(server, call, name, reply);
+        });
+    }
+
+    fn rename(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        to: INodeNo,
+        to_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (name, to) = (name.to_owned(), (to.0, to_name.to_owned()));
+        let slow = self.is_read_only(parent);
+        self.0.serve_after(request, "rename", (parent, Nothing), move |server, call| {
+            names::rename(server, call, name, to, flags, slow, reply);
+        });
+    }
+
+    fn open(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        flags: OpenFlags,
+        drop_privileges: bool,
+        reply: ReplyOpen,
+    ) {
+        let commit_file = self.0.node(node.0).ok().filter(Node::is_commit_file);
+        let is_system = system_files::owns(node.0);
+        let depends_on = if is_system || commit_file.is_some() { Everything } else { Nothing };
+        self.0.serve_after(request, "open", (node, depends_on), move |server, call| {
+            match commit_file {
+                _ if is_system => system::open(server, call, Flags(flags.0), reply),
+                Some(file) => system::open_commit_file(server, call, file, reply),
+                None => opening::open(server, call, Flags(flags.0), drop_privileges, reply),
+            }
+        });
+    }
+
+    fn create(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        let name = name.to_owned();
+        self.0.serve_after(request, "create", (parent, Nothing), move |server, call| {
+            server.with_room(move |server| {
+                opening::create(server, call, Some(&name), permissions(mode), Flags(flags), reply);
+            });
+        });
+    }
+
+    fn tmpfile(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.0.serve(request, "create", parent, |server, call| {
+            server.with_room(move |server| {
+                opening::create(server, call, None, permissions(mode), Flags(flags), reply);
+            });
+        });
+    }
+
+    fn read(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        file: FileHandle,
+        offset: u64,
+        size: u32,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        self.0.serve(request, "read", node, |server, call| {
+            if system_files::owns_handle(file.0) {
+                return system::read(server, call, file.0, offset, size, reply);
+            }
+            bytes::read(server, call, file.0, offset, size as usize, Flags(flags.0), reply);
+        });
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        file: FileHandle,
+        offset: u64,
+        data: &[u8],
+        how: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        self.0.serve(request, "write", node, |server, call| {
+            if system_files::owns_handle(file.0) {
+                return system::write(server, call, file.0, data, reply);
+            }
+            let write = Write { key: file.0, offset, how, flags: Flags(flags.0) };
+            bytes::write(server, call, write, data, reply);
+        });
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        file: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        self.0.serve(request, "fallocate", node, |server, call| {
+            bytes::allocate(server, call, file.0, (offset, len), mode, reply);
+        });
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        source: FileHandle,
+        from: u64,
+        node: INodeNo,
+        file: FileHandle,
+        to: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        self.0.serve(request, "copy_file_range", node, |server, call| {
+            bytes::copy(server, call, (source.0, from), (file.0, to), len, reply);
+        });
+    }
+
+    fn lseek(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        file: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        self.0.serve(request, "lseek", node, |server, call| {
+            bytes::seek(server, call, file.0, offset, whence, reply);
+        });
+    }
+
+    fn flush(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        file: FileHandle,
+        owner: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        self.0.serve(request, "flush", node, |server, call| {
+            locking::around_close(server, call, owner.0, || {
+                closing::flush(server, call, file.0, reply);
+            });
+        });
+    }
+
+    fn release(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        file: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.0.serve(request, "release", node, |server, call| {
+            if system_files::owns_handle(file.0) {
+                server.system().release(node.0, file.0);
+            } else {
+                closing::release(server, node.0, file.0);
+            }
+            locking::release(server, call, file.0);
+            reply.ok();
+        });
+    }
+
+    fn getlk(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        FileHandle(key): FileHandle,
+        LockOwner(owner): LockOwner,
+        first: u64,
+        last: u64,
+        lock_type: i32,
+        pid: u32,
+        reply: ReplyLock,
+    ) {
+        let (family, mode) = (Family::Fcntl, lock_mode(lock_type));
+        self.0.serve_after(request, "lock", (node, Nothing), move |server, call| {
+            locking::test(server, call, Lock { family, mode, owner, pid, key, first, last }, reply);
+        });
+    }
+
+    fn setlk(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        FileHandle(key): FileHandle,
+        LockOwner(owner): LockOwner,
+        first: u64,
+        last: u64,
+        lock_type: i32,
+        pid: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (family, mode) = (Family::Fcntl, lock_mode(lock_type));
+        self.lock(request, node, Lock { family, mode, owner, pid, key, first, last }, waits, reply);
+    }
+
+    fn flock(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        FileHandle(key): FileHandle,
+        LockOwner(owner): LockOwner,
+        lock_type: i32,
+        pid: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (family, mode, first, last) = (Family::Flock, lock_mode(lock_type), 0, END);
+        self.lock(request, node, Lock { family, mode, owner, pid, key, first, last }, waits, reply);
+    }
+
+    fn fsync(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        file: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.0
+            .serve(request, "fsync", node, |server, call| bytes::sync(server, call, file.0, reply));
+    }
+
+    fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.0.serve_after(request, "opendir", (node, Listing), move |server, call| {
+            listings::open(server, call, reply);
+        });
+    }
+
+    fn readdir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        self.0.serve(request, "readdir", node, |server, call| {
+            match listings::read(server, call, handle.0, offset, false, &mut |next, name, it| {
+                reply.add(it.attr.ino, next, it.attr.kind, name)
+            }) {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    fn readdirplus(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        self.0.serve(request, "readdir", node, |server, call| {
+            let listed =
+                listings::read(server, call, handle.0, offset, true, &mut |next, name, it| {
+                    reply.add(it.attr.ino, next, name, &it.name_ttl, &it.attr, it.generation)
+                });
+            match listed {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    fn releasedir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.0.serve(request, "releasedir", node, |server, _| {
+            server.directories().remove(node.0, handle.0);
+            reply.ok();
+        });
+    }
+
+    fn fsyncdir(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.0.serve_after(request, "fsync", (node, Everything), move |server, call| {
+            listings::sync(server, call, reply);
+        });
+    }
+
+    fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
+        self.0.serve_after(request, "statfs", (node, Everything), move |server, _| {
+            attributes::free_space(server, reply);
+        });
+    }
+
+    fn getxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        size: u32,
+        reply: ReplyXattr,
+    ) {
+        self.0.serve(request, "getxattr", node, |server, call| {
+            attributes::get_xattr(server, call, name, size, reply);
+        });
+    }
+
+    fn listxattr(&self, request: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
+        self.0.serve(request, "listxattr", node, |server, call| {
+            attributes::list_xattrs(server, call, size, reply);
+        });
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let change = (name.to_owned(), Some(value.to_vec()));
+        self.0.serve_after(request, "setxattr", (node, Nothing), move |server, call| {
+            attributes::set_xattr(server, call, change, xattr_mode(flags), reply);
+        });
+    }
+
+    fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.to_owned();
+        self.0.serve_after(request, "removexattr", (node, Nothing), move |server, call| {
+            attributes::set_xattr(server, call, (name, None), XattrMode::Replace, reply);
+        });
+    }
+}

@@ -1,0 +1,194 @@
+//! What the daemon can tell about the kernel's queue of requests.
+//!
+//! After each request, the thread that takes them polls for the next for a moment before it sleeps.
+//! Callers send requests in quick runs, and waking a sleeping core takes longer than serving one.
+//!
+//! A *round* ends when the queue is found empty, or when one chosen thread sends its next request.
+//! Every request that was queued before a round began has been taken by its end. The exception is a
+//! queue that is *backed up*: the kernel keeps background requests, such as `RELEASE`, out of the
+//! queue while too many of them are unanswered.
+
+use std::fs;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use crate::heuristics::timing::longest_wait_for_queue;
+use crate::locks::{self, LeafLock};
+use crate::processes::{POLL_INTERVAL, Stat};
+
+/// How long to poll after a request.
+const SHORT_POLL: Duration = Duration::from_micros(60);
+/// The same within a run. The caller's own core has to wake first, which can take this long.
+const LONG_POLL: Duration = Duration::from_micros(250);
+/// A run is this many requests. A query that opens a part now and then makes fewer, and needs the core.
+const RUN: u32 = 8;
+
+/// If the chosen thread sends nothing during this many requests of others, another is chosen.
+const MAX_REQUESTS_OF_OTHERS: u32 = 1024;
+/// Root can change the kernel's limit on background requests at any time, so it is read this often.
+const REREAD_LIMIT_AFTER: Duration = Duration::from_millis(100);
+const LIMIT_OF_A_SMALL_MACHINE: usize = 256;
+
+/// How a request counts toward the queue's rounds.
+#[derive(Clone, Copy)]
+pub enum Sender {
+    /// This thread sends nothing more until it has the answer.
+    Waits(u32),
+    /// The kernel has sent it in the background, and may have any number more.
+    Background,
+    Unknown,
+}
+
+pub struct Queue {
+    device: OnceLock<OwnedFd>,
+    /// The files that may say how many background requests the kernel allows, best first.
+    limit_files: OnceLock<[PathBuf; 2]>,
+    /// The `stat` file of the thread that takes requests.
+    request_thread: OnceLock<PathBuf>,
+    /// Whether there is a second core to poll on.
+    may_poll: bool,
+    state: LeafLock<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// When the last request was answered, and how many had come in quick succession by then.
+    last: Option<Instant>,
+    run: u32,
+    has_answered: bool,
+    rounds: u64,
+    /// The thread whose next request ends this round, and how many others have come since its last.
+    chosen: Option<(u32, u32)>,
+    /// How many background requests the last round had, and this one has.
+    background: [usize; 2],
+    /// The kernel's limit on those, and when it was read.
+    limit: Option<(usize, Instant)>,
+}
+
+impl State {
+    fn note_empty(&mut self) {
+        (self.rounds, self.chosen, self.background) = (self.rounds + 1, None, [0, 0]);
+    }
+}
+
+impl Queue {
+    pub fn new() -> Self {
+        Self {
+            device: OnceLock::new(),
+            limit_files: OnceLock::new(),
+            request_thread: OnceLock::new(),
+            may_poll: std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1),
+            state: LeafLock::default(),
+        }
+    }
+
+    /// `number` is the mount's `major:minor`.
+    pub fn connect(&self, device: OwnedFd, number: &str) {
+        let minor = number.trim_start_matches("0:");
+        let _ = self.device.set(device);
+        let _ = self.limit_files.set([
+            format!("/sys/fs/fuse/connections/{minor}/max_background").into(),
+            "/sys/module/fuse/parameters/max_user_bgreq".into(),
+        ]);
+    }
+
+    /// Whether this many background requests may have filled the kernel's slots for them. Read-ahead
+    /// is not counted, and stops when three quarters are taken.
+    fn may_fill_slots(&self, state: &mut State, requests: usize) -> bool {
+        if requests == 0 {
+            return false;
+        }
+        state.limit.take_if(|(_, read)| read.elapsed() > REREAD_LIMIT_AFTER);
+        let (limit, _) = state.limit.get_or_insert_with(|| {
+            let read = |path| fs::read_to_string(path).ok()?.trim().parse().ok();
+            let limit = self.limit_files.get().and_then(|paths| paths.iter().find_map(read));
+            (limit.unwrap_or(LIMIT_OF_A_SMALL_MACHINE), Instant::now())
+        });
+        requests >= *limit / 4
+    }
+
+    fn is_empty(&self) -> bool {
+        self.device.get().is_some_and(|device| {
+            poll(&mut [PollFd::new(device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(0)
+        })
+    }
+
+    pub fn note_request(&self, sender: Sender) {
+        self.request_thread.get_or_init(|| {
+            let own = fs::read_link("/proc/thread-self").unwrap_or_default();
+            Path::new("/proc").join(own).join("stat")
+        });
+        let state = &mut *self.state.lock();
+        match (sender, &mut state.chosen) {
+            (Sender::Background, _) => state.background[1] += 1,
+            (Sender::Unknown, _) => {}
+            (Sender::Waits(thread), Some((chosen, others))) if *chosen == thread => {
+                (*others, state.rounds) = (0, state.rounds + 1);
+                state.background = [state.background[1], 0];
+            }
+            (_, Some((_, others))) if *others < MAX_REQUESTS_OF_OTHERS => *others += 1,
+            (Sender::Waits(thread), chosen) => *chosen = Some((thread, 0)),
+        }
+    }
+
+    pub fn is_backed_up(&self) -> bool {
+        let state = &mut *self.state.lock();
+        self.may_fill_slots(state, state.background.iter().sum())
+    }
+
+    /// Returns when every request that the kernel had ready at the call has been taken, or once
+    /// `is_needless` says so. The last of those requests may still be being served.
+    pub fn wait_for_earlier_requests(&self, mut is_needless: impl FnMut() -> bool) {
+        locks::assert_may_wait();
+        let (start, first) = (Instant::now(), self.state.lock().rounds);
+        while !is_needless() {
+            // A thread that has taken a request does not sleep before it has begun to serve it.
+            let is_asleep =
+                || self.request_thread.get().and_then(Stat::read).is_none_or(|it| it.is_asleep());
+            if self.is_empty() && is_asleep() {
+                return;
+            }
+            let is_backed_up = self.is_backed_up();
+            let limit = longest_wait_for_queue(is_backed_up);
+            if (!is_backed_up && self.state.lock().rounds >= first + 2) || start.elapsed() > limit {
+                return;
+            }
+            std::thread::sleep(POLL_INTERVAL);
+        }
+    }
+
+    pub fn poll_after_answer(&self) {
+        self.state.lock().has_answered = true;
+        self.poll_for_next();
+    }
+
+    /// A `FORGET` follows each `unlink`. Thousands can also come in one batch, which polls only once.
+    pub fn poll_after_forget(&self) {
+        if std::mem::take(&mut self.state.lock().has_answered) {
+            self.poll_for_next();
+        }
+    }
+
+    fn poll_for_next(&self) {
+        let start = Instant::now();
+        let mut state = self.state.lock();
+        let goes_on = state.last.replace(start).is_some_and(|last| start - last < 2 * LONG_POLL);
+        state.run = if goes_on { state.run.saturating_add(1) } else { 0 };
+        let limit = if state.run >= RUN { LONG_POLL } else { SHORT_POLL };
+        if !self.is_empty() {
+            return;
+        }
+        state.note_empty();
+        drop(state);
+        while self.may_poll && start.elapsed() < limit {
+            std::thread::yield_now();
+            if !self.is_empty() {
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Commits, captures and transactions in a live table.
+
+use std::fs::File;
+use std::io::Write;
+
+use super::live_table;
+use crate::support::{Mode, assert_errno, contents, map_shared, open_to_append, open_to_edit};
+
+in_both_modes!(
+    each_writers_close_is_a_commit,
+    whatever_takes_the_present_captures_the_open_files_first,
+    a_capture_is_one_instant_across_files,
+    a_transaction_is_private_and_loses_to_an_open_writer,
+    open_readers_follow_a_transaction_and_a_restore,
+);
+
+fn each_writers_close_is_a_commit(mode: Mode) {
+    let mount = live_table(mode, &[]);
+    let mut logger =
+        File::options().append(true).create(true).open(mount.path("db/t/log")).unwrap();
+    logger.write_all(b"1\n").unwrap();
+    let latest = || mount.read(".snapshots/latest/db/t/log");
+    assert_eq!(latest(), "");
+    let changed = mount.sh("echo 2 >> db/t/log; stat -c '%y %z' db/t/log");
+    assert_eq!(latest(), "1\n2\n");
+    let ts = mount.ts();
+    drop(logger);
+    assert_eq!(mount.ts(), ts);
+    mount.remount(true);
+    assert_eq!(mount.sh("stat -c '%y %z' db/t/log"), changed);
+}
+
+fn whatever_takes_the_present_captures_the_open_files_first(mode: Mode) {
+    let mount = live_table(mode, &[]);
+    mount.sh("touch db/t/f; mkdir db/parts");
+    let mut part = File::create(mount.path("db/parts/draft")).unwrap();
+    part.write_all(b"half").unwrap();
+    let (mut file, mut text) = (open_to_append(&mount.path("db/t/f")), String::new());
+    for script in [
+        "mkdir .snapshots/a; cat .snapshots/a/db/t/f",
+        "atomicfs snapshot . b > /dev/null; cat .snapshots/b/db/t/f",
+        "cd ..; atomicfs at mnt latest -- cat mnt/db/t/f",
+        "atomicfs clone db/t db/u > /dev/null; cat db/u/f",
+        "mkdir .txn/x; cat .txn/x/db/t/f",
+        "cd ..; atomicfs run mnt -- cat mnt/db/t/f",
+    ] {
+        file.write_all(b"row").unwrap();
+        text += "row";
+        assert_eq!(mount.sh(script), text, "{script}");
+    }
+    assert_eq!(mount.dump(".snapshots/a/db"), "parts t/f:row");
+    let ts = mount.ts();
+    mount.sh("mkdir .snapshots/nothing-new");
+    file.write_all(b"row").unwrap();
+    let log = mount.json(&["log", "db/t"]);
+    assert_eq!((mount.ts(), log.last().unwrap()["action"].as_str()), (ts, Some("capture")));
+    assert_eq!(mount.json(&["diff", "db/t", "nothing-new"])[0]["change"], "modified");
+}
+
+/// The writer adds a line to `a` and then to `b`, so `b` is never ahead, nor more than one behind.
+fn a_capture_is_one_instant_across_files(mode: Mode) {
+    let mount = live_table(mode, &[]);
+    let counts = mount.sh("mkdir db/u; setfattr -n user.atomicfs.settings.writes -v live db/u
+        while [ ! -e ../stop ]; do echo >&3; echo >&4; done 3> db/t/a 4> db/u/b &
+        until [ -s db/u/b ]; do sleep 0.01; done
+        for n in $(seq 40); do mkdir .snapshots/p$n; done; touch ../stop; wait
+        for n in $(seq 40); do echo $(stat -c %s .snapshots/p$n/db/{t/a,u/b}); done");
+    let sizes = |line: &str| Vec::from_iter(line.split(' ').map(|it| it.parse::<u64>().unwrap()));
+    let pins = Vec::from_iter(counts.lines().map(sizes));
+    assert!(pins.iter().all(|it| it[0] == it[1] || it[0] == it[1] + 1), "{counts}");
+    assert!(pins[0][1] > 0 && pins[39][0] > pins[0][0], "{counts}");
+    mount.check();
+}
+
+fn a_transaction_is_private_and_loses_to_an_open_writer(mode: Mode) {
+    let mount = live_table(mode, &[]);
+    mount.sh("printf old | tee db/t/f > db/t/g");
+    let writer = open_to_edit(&mount.path("db/t/f"));
+    map_shared(&writer)[..1].copy_from_slice(b"O");
+    let [loser, winner] = ["loser", "winner"].map(|name| mount.begin(name));
+    mount.write(format!("{loser}/db/t/f"), "new");
+    mount.write(format!("{winner}/db/t/g"), "new");
+    assert_eq!(mount.dump("db/t"), "f:Old g:old");
+    assert_errno(mount.commit(&loser), libc::ECANCELED);
+    mount.commit(&winner).unwrap();
+    assert_eq!(mount.dump("db/t"), "f:Old g:new");
+}
+
+fn open_readers_follow_a_transaction_and_a_restore(mode: Mode) {
+    let mount = live_table(mode, &[]);
+    mount.sh("printf old > db/t/f; mkdir .snapshots/first");
+    let reader = File::open(mount.path("db/t/f")).unwrap();
+    for (script, text) in [
+        ("true", "old"),
+        ("atomicfs run mnt -- sh -c 'printf new > mnt/db/t/f'", "new"),
+        (
+            "atomicfs run mnt -- sh -c 'printf large > mnt/db/t/f; cd mnt/db/t; mkdir $(seq 300)'",
+            "large",
+        ),
+        ("printf r >> mnt/db/t/f", "larger"),
+        ("atomicfs restore mnt/db/t --to first", "old"),
+        ("rm mnt/db/t/f", "old"),
+    ] {
+        mount.beside(script);
+        assert_eq!(contents(&reader), text, "{script}");
+    }
+}

@@ -1,0 +1,48 @@
+//! What live tables need of a member: captures that no other commit overtakes, and readers that follow
+//! other hosts' commits.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::{Cluster, Member};
+use crate::error::Result;
+use crate::runtime;
+
+const POLL: Duration = Duration::from_millis(2);
+
+/// While it lasts, this host's other commits wait.
+pub(super) struct Capture<'a>(&'a Cluster);
+
+impl Drop for Capture<'_> {
+    fn drop(&mut self) {
+        self.0.is_capturing.store(false, Ordering::SeqCst);
+    }
+}
+
+impl Cluster {
+    /// The files that were closed before come first.
+    pub(super) fn begin_capture(&self) -> Result<Capture<'_>> {
+        self.await_queued(runtime::now())?;
+        while self.is_capturing.swap(true, Ordering::SeqCst) {
+            runtime::sleep(POLL);
+        }
+        Ok(Capture(self))
+    }
+
+    pub(super) fn await_capture(&self) {
+        while self.is_capturing.load(Ordering::SeqCst) {
+            runtime::sleep(POLL);
+        }
+    }
+}
+
+impl Member<'_> {
+    /// Has the cache forget the bytes of the open live files that other hosts have changed. It may wait
+    /// for requests, so it must not be called while the log is being followed.
+    pub(super) fn renew_live_readers(&self) {
+        let outdated = self.lock().take_outdated_live_files();
+        for node in outdated {
+            self.env().cache().inspect(|cache| cache.forget_bytes(node));
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! A commit that stays viewable for as long as a value lives.
+
+use std::ffi::OsStr;
+use std::sync::Arc;
+
+use super::Engine;
+use crate::error::Result;
+use crate::format::Ts;
+use crate::namespace::snapshot_root;
+use crate::node::{Caller, Node};
+
+/// One commit, which stays viewable for as long as this value lives.
+pub struct Snapshot {
+    engine: Arc<Engine>,
+    ts: Ts,
+}
+
+impl Snapshot {
+    /// The commit's number.
+    pub fn ts(&self) -> u64 {
+        self.ts.0
+    }
+
+    /// The root of the catalog as it was then.
+    pub fn root(&self) -> Node {
+        snapshot_root(b"", self.ts, true)
+    }
+
+    pub(crate) fn commit(&self) -> Ts {
+        self.ts
+    }
+
+    pub(crate) fn hold(engine: &Arc<Engine>, when: &OsStr) -> Result<Self> {
+        let mut state = engine.lock();
+        let ts = state.commit_named(when)?;
+        state.hold(ts);
+        Ok(Self { engine: Arc::clone(engine), ts })
+    }
+
+    pub(crate) fn capture(engine: &Arc<Engine>, caller: &Caller) -> Result<Self> {
+        engine.capturing(caller, |state| {
+            let ts = state.head().ts;
+            state.hold(ts);
+            Ok(Self { engine: Arc::clone(engine), ts })
+        })
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        self.engine.lock().release(self.ts);
+    }
+}

@@ -1,0 +1,12 @@
+//! The names of the files in a data directory that more than one layer needs to know.
+
+pub(crate) const INDEX_FILE_NAME: &str = "index.db";
+/// A new index is built under this name, so that `index.db` is never half made.
+pub(crate) const NEW_FILE_NAME: &str = "index.db.new";
+pub(crate) const WAL_FILE_NAME: &str = "index.db-wal";
+pub(crate) const REDO_FILE_NAME: &str = "index.db-redo";
+/// The format of the data directory, stored as SQLite's `user_version`.
+pub(crate) const FORMAT_VERSION: u32 = 2;
+
+pub(crate) const BACKUP_DIRECTORY: &str = "backup";
+pub(crate) const ASIDE_DIRECTORY: &str = "aside";
