@@ -13,6 +13,7 @@ from . import (
     cluster,
     ddl,
     durable,
+    editing,
     history,
     latency,
     merging,
@@ -21,6 +22,7 @@ from . import (
     scale,
     small_files,
     streaming,
+    views,
 )
 from .measure import Run, command
 from .results import Result, load, stolen_and_wanted_ticks
@@ -33,7 +35,9 @@ PARTS = {
     "latency": latency.run,
     "durable": durable.run,
     "history": history.run,
+    "editing": editing.run,
     "merging": merging.run,
+    "views": views.run,
     "cluster": cluster.run,
     "scale": scale.run,
 }

@@ -24,7 +24,7 @@ PEERS = {
     f"entry_timeout={DAY},attr_timeout={DAY},negative_timeout={DAY}",
     "mergerfs": "mergerfs -f {back} {mnt} -o cache.files=auto-full,cache.writeback=true,"
     f"cache.attr={DAY},cache.entry={DAY},cache.negative_entry={DAY},cache.statfs={DAY},"
-    "cache.readdir=true,xattr=nosys,fuse_msg_size=256,minfreespace=0,use_ino,noatime",
+    "cache.readdir=true,xattr=nosys,fuse_msg_size=256,minfreespace=0,use_ino,noatime,allow_other",
     "fuse-overlayfs": "fuse-overlayfs -f {mnt} -o lowerdir={top}/lower,upperdir={back},"
     f"workdir={{top}}/work,timeout={DAY},writeback=1,noacl,noxattrs=1,noatime",
 }

@@ -28,6 +28,11 @@ def drop_pages(path: Path) -> None:
     os.close(descriptor)
 
 
+def is_extra(name: str) -> bool:
+    """Whether a row writes a file of its own, and not the one that the other rows read."""
+    return "4 KiB write" in name or "O_RDWR" in name
+
+
 def measure(
     run: Run, contenders: list[Filesystem], steps: dict[str, tuple[str, int, int]], rounds: int
 ) -> Samples:
@@ -37,10 +42,10 @@ def measure(
     for it in turns(contenders, run.size(rounds, 1)):
         for name, (work, count, size) in steps.items():
             count = run.size(count, count // 32)
-            path = it.database / it.name / ("small" if "4 KiB write" in name else "large")
+            path = it.database / it.name / (f"{work}-{size}" if is_extra(name) else "large")
             if "first" in name:
                 drop_pages(path)
-            if work == "write" or "first" in name:
+            if work.startswith("write") or "first" in name:
                 touch_memory(run, 2 * count * size)
             samples[name][it.name].append(
                 it.sample(count, partial(client, work, path, count, size))
@@ -60,9 +65,14 @@ def run(run: Run) -> list[Row]:
             "random read, 4 KiB": ("random", 100_000, 4 * KIB),
             "mmap scan, 1 MiB": ("map", 512, MIB),
             "4 KiB write": ("write", 32_768, 4 * KIB),
+            "sequential write with `O_RDWR`, 1 MiB": ("write-readable", 256, MIB),
+            "4 KiB write with `O_RDWR`": ("write-readable", 4096, 4 * KIB),
         }
         samples = measure(run, [plain, own], steps, 15)
-    rows = [samples.row(work, OWN, [BACKING], Target(0.9, 0.98)) for work in steps]
+    rows = [
+        samples.row(work, OWN, [BACKING], None if "O_RDWR" in work else Target(0.9, 0.98))
+        for work in steps
+    ]
 
     with ExitStack() as stack:
         contenders = [stack.enter_context(peer(run, name)) for name in PEERS]
