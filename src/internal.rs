@@ -6,7 +6,7 @@
 //! Three hidden items cannot be here, because they are parts of documented types: `Access::Reserve`,
 //! `AttrChange::drop_privileges` and `Error::Later`.
 
-pub use crate::api::CatalogExt;
+pub use crate::api::{CatalogExt, CatalogReaders};
 pub use crate::cluster::{ClusterOptions, ClusterStatus};
 pub use crate::engine::ListingExt;
 pub use crate::error::ErrorExt;

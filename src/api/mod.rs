@@ -5,6 +5,7 @@ mod history;
 mod mounting;
 mod names;
 mod opening;
+mod readers;
 mod reading;
 mod reports;
 mod tables;
@@ -16,12 +17,14 @@ use std::sync::Arc;
 pub use self::mounting::CatalogExt;
 #[cfg(feature = "faults")]
 pub use self::mounting::open_simulated;
+pub use self::readers::CatalogReaders;
 use crate::cluster::Cluster;
 use crate::engine::Engine;
 use crate::merge::Merges;
 use crate::namespace::Namespace;
+use crate::parts::CommitLock;
 use crate::reclaim::Reclaimer;
-use crate::runtime::{Guard, JoinHandle, Mutex, rank};
+use crate::runtime::{JoinHandle, Mutex, rank};
 use crate::standalone::Standalone;
 
 /// An open data directory. Dropping it syncs it and stops its background threads.
@@ -46,7 +49,7 @@ impl Catalog {
         self.lock().head().ts.0
     }
 
-    pub(crate) fn lock(&self) -> Guard<'_, Namespace> {
+    pub(crate) fn lock(&self) -> CommitLock<'_, Namespace> {
         self.engine.lock()
     }
 

@@ -42,6 +42,12 @@ impl Catalog {
                 let other = Arc::clone(&standalone);
                 catalog.spawn("sync", move |engine| engine.run_syncs(|| other.sync_journal()))?;
                 catalog.spawn("backup", move |engine| standalone.run_backups(engine))?;
+                catalog.spawn("flush", |engine| {
+                    // If it fails, the writes are in the redo log, and a caller's write tries again.
+                    while engine.env().flush.wait(&engine.env().clock, Time::EPOCH) {
+                        let _ = engine.flush_ahead();
+                    }
+                })?;
                 catalog.spawn("flatten", |engine| {
                     while engine.env().flatten.wait(&engine.env().clock, Time::EPOCH) {
                         flatten_due(engine);

@@ -16,7 +16,8 @@ impl Catalog {
     /// Finds a name. While a file is being rewritten, the writing processes find the draft and
     /// all others the last committed version.
     pub fn lookup(&self, caller: &Caller, directory: Node, name: &OsStr) -> Result<Entry> {
-        self.lock().lookup(caller, directory, name.as_bytes())
+        let found = self.engine.try_lookup(directory, name.as_bytes());
+        found.unwrap_or_else(|| self.lock().lookup(caller, directory, name.as_bytes()))
     }
 
     /// Looks up each name of a relative path in turn. It follows no symbolic link.
@@ -27,7 +28,7 @@ impl Catalog {
 
     /// The attributes of a node.
     pub fn entry(&self, node: Node) -> Result<Entry> {
-        self.engine.env().touched.get(node).map_or_else(|| self.lock().entry(node), Ok)
+        self.engine.try_entry(node).map_or_else(|| self.lock().entry(node), Ok)
     }
 
     /// The target of a symbolic link.
@@ -65,7 +66,8 @@ impl Catalog {
 
     /// Opens a directory, as of the newest commit that its view shows.
     pub fn open_directory(&self, caller: &Caller, node: Node) -> Result<Listing> {
-        Listing::open(&self.engine, caller, node)
+        let opened = Listing::try_open(&self.engine, caller, node);
+        opened.map_or_else(|| Listing::open(&self.engine, caller, node), Ok)
     }
 
     /// Creates a file as a draft. It is reachable by name at once, and is listed when it commits.

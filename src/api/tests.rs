@@ -1,9 +1,15 @@
 //! What depends on the passing of time, with a clock that the tests drive.
 
+mod readers;
+
 use std::time::Duration;
 
+use super::Catalog;
 use super::CatalogExt;
-use crate::{Caller, Catalog, DropOptions, Error, Node, Options, Result};
+use crate::error::{Error, Result};
+use crate::ledger::Options;
+use crate::namespace::DropOptions;
+use crate::node::{Caller, Node};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -187,22 +193,4 @@ fn a_failed_deletion_holds_up_no_other_and_is_tried_again() {
     std::fs::remove_dir(&stuck).unwrap();
     it.wait(MINUTE);
     assert_eq!(it.catalog.summary().unwrap().unused_files, 0);
-}
-
-#[test]
-fn a_changed_directory_is_shown_while_the_lock_is_taken_and_never_as_it_was() {
-    let directory = tempfile::tempdir().unwrap();
-    let catalog = Catalog::open(&directory.path().join("data"), Options::default()).unwrap();
-    let me = Caller::current();
-    let make = |parent, name: &str| catalog.create_directory(&me, parent, name.as_ref(), 0o755);
-    let table = make(make(Node::ROOT, "db").unwrap().node, "t").unwrap().node;
-    make(table, "inner").unwrap();
-
-    let state = catalog.lock();
-    let before = catalog.engine.env().touched.get(table).unwrap().attr;
-    assert_eq!((before, before.nlink), (state.entry(table).unwrap().attr, 3));
-    drop(state);
-
-    let _draft = catalog.create_file(&me, table, Some("part".as_ref()), 0o644).unwrap();
-    assert!(catalog.entry(table).unwrap().attr.mtime > before.mtime);
 }

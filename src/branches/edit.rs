@@ -107,11 +107,6 @@ impl Edit {
         self.after.push(Change::Dropped { id, now: dropped });
     }
 
-    /// The directories whose names it changes.
-    pub fn directories(&self) -> impl Iterator<Item = FileId> {
-        self.subdirectories.keys().copied()
-    }
-
     pub fn action(&self) -> Action {
         self.action
     }

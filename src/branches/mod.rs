@@ -264,7 +264,6 @@ impl Branches {
         debug_assert!(matches!(txn.phase, Phase::Open), "a transaction commits once at a time");
         txn.phase = Phase::Committing;
         self.transactions.publishing += 1;
-        self.env().touched.clear();
         Ok(())
     }
 

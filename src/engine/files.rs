@@ -8,10 +8,9 @@ use crate::error::Result;
 use crate::format::Link;
 use crate::ids::BlobId;
 use crate::ledger::{Blobs, Env};
-use crate::namespace::Version;
+use crate::namespace::{Namespace, Version};
 use crate::node::{Caller, Entry, Kind, Node, NodeExt, Target};
-use crate::parts::{Access, Closes, Draft, Handle, Parts, Services};
-use crate::runtime::{Guard, MappedGuard};
+use crate::parts::{Access, Closes, CommitLock, Draft, Handle, Parts, Readers, Services};
 use crate::store::Blob;
 
 impl Engine {
@@ -55,6 +54,9 @@ impl Engine {
                 (node.is_lasting() && self.seam.is_shared()).then(reserve).transpose()?;
             return Handle::open_to_write(&self.services(), caller, node, access);
         }
+        if let Some(handle) = self.try_open(caller, node) {
+            return Ok(handle);
+        }
         let mut state = self.lock();
         let record = match node.0 {
             Target::Live { id, .. } if node.is_lasting() => {
@@ -91,8 +93,12 @@ impl Services for Engine {
         &*self.seam
     }
 
-    fn lock(&self) -> MappedGuard<'_, Parts> {
-        Guard::map(self.lock(), |state| &mut **state)
+    fn lock(&self) -> CommitLock<'_, Parts> {
+        self.lock().into_parts()
+    }
+
+    fn readers(&self) -> &Readers {
+        &self.readers
     }
 
     fn sync(&self) -> Result<()> {
@@ -104,7 +110,8 @@ impl Services for Engine {
     }
 
     fn fetch(&self, blobs: &[BlobId]) -> Result<Vec<Arc<Blob>>> {
-        self.fetching(|state| blobs.iter().map(|id| state.open_blob(*id)).collect())
+        let open = |state: &Namespace| blobs.iter().map(|id| state.open_blob(*id)).collect();
+        self.try_fetch(blobs).map_or_else(|| self.fetching(open), Ok)
     }
 
     fn claim(&self, draft: &Arc<Draft>, link: &Link) -> Result<()> {

@@ -6,6 +6,7 @@ mod capturing;
 mod changing;
 mod files;
 mod listing;
+mod readers;
 mod seam;
 mod snapshot;
 mod syncing;
@@ -15,6 +16,7 @@ mod turns;
 use std::sync::Arc;
 
 pub use self::listing::{Listing, ListingExt};
+use self::readers::Connections;
 pub(crate) use self::seam::{Seam, Upkeep, Waiter};
 pub use self::snapshot::Snapshot;
 pub use self::transaction::Transaction;
@@ -23,6 +25,7 @@ use crate::error::Result;
 use crate::index::{Counter, Index};
 use crate::ledger::Env;
 use crate::namespace::Namespace;
+use crate::parts::Readers;
 use crate::runtime::{Guard, Mutex, rank};
 
 /// A step of folding holds the commit lock for this many rows.
@@ -30,6 +33,9 @@ const ROWS_PER_FOLD: u32 = 12;
 
 /// What a catalog shares with its handles and its threads.
 pub(crate) struct Engine {
+    // First, so that the connection that writes is the last to close.
+    connections: Connections,
+    readers: Arc<Readers>,
     turns: Turns,
     seam: Arc<dyn Seam>,
     env: Arc<Env>,
@@ -43,6 +49,8 @@ impl Engine {
     pub fn new(state: Namespace, seam: Arc<dyn Seam>) -> Self {
         let env = Arc::clone(state.env());
         Self {
+            connections: Connections::default(),
+            readers: Arc::clone(state.readers()),
             turns: Turns::new(state),
             seam,
             env,
@@ -65,6 +73,8 @@ impl Engine {
         state.set_order(Arc::clone(&seam) as _);
         state.set_closes(Arc::clone(&seam) as _);
         self.seam = seam;
+        // Readers must not go on with what they were shown before.
+        drop(self.lock());
     }
 
     /// Waits until no other large transaction is being committed.

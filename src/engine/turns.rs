@@ -4,7 +4,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use super::Engine;
+use crate::error::Result;
 use crate::namespace::Namespace;
+use crate::parts::CommitLock;
 use crate::runtime::{self, Guard, Mutex, rank};
 
 /// A step is over by then, and waking a thread that had gone to sleep would take as long again.
@@ -84,32 +86,43 @@ impl Turns {
 }
 
 impl Engine {
-    pub fn lock(&self) -> Guard<'_, Namespace> {
-        let mut state = self.turns.for_caller();
+    /// Whether another thread has the commit lock at this instant.
+    pub fn is_locked(&self) -> bool {
+        self.turns.state.is_locked()
+    }
+
+    pub fn lock(&self) -> CommitLock<'_, Namespace> {
+        let mut state = CommitLock::new(self.turns.for_caller());
         tidy(&mut state);
         state
     }
 
+    /// Flushes a batch that is nearly full, so that no caller's write has to.
+    pub fn flush_ahead(&self) -> Result<()> {
+        let mut state = CommitLock::new(self.turns.state.lock());
+        if state.index().should_flush() { state.flush() } else { Ok(()) }
+    }
+
     /// Does one step of long work under the lock, when callers have had their turn.
     pub fn step<T>(&self, work: impl FnOnce(&mut Namespace) -> T) -> T {
-        let mut state = self.turns.for_step();
+        let mut state = CommitLock::new(self.turns.for_step());
         tidy(&mut state);
         let rows = state.index().rows_written();
         let result = work(&mut state);
         let is_busy = self.turns.since_wanted() < BUSY;
         let most = if is_busy { ROWS_PER_FLUSH_WHEN_BUSY } else { ROWS_PER_FLUSH };
         let is_due = state.index().rows_written() != rows && state.index().rows_unflushed() > most;
-        Guard::unlock_fair(state);
+        state.unlock_fair();
         if is_busy && is_due {
             runtime::sleep(Duration::from_micros(1));
         } else {
             runtime::yield_now();
         }
         if is_due {
-            let mut state = self.turns.for_step();
+            let mut state = CommitLock::new(self.turns.for_step());
             // If this fails, the writes are in the redo log, and the next flush tries again.
             let _ = state.flush();
-            Guard::unlock_fair(state);
+            state.unlock_fair();
         }
         result
     }

@@ -53,7 +53,9 @@ impl IndexWriter {
                 row.value.touch(*time, *subdirectories);
                 self.keep_row(Key::Record(*id), ts)?;
                 let sql = "UPDATE OR FAIL records SET created = ?2, body = ?3 WHERE key = ?1";
-                self.run(sql, params![Key::Record(*id), ts, encode(&row.value)?])?;
+                let body = encode(&row.value)?;
+                self.run(sql, params![Key::Record(*id), ts, body])?;
+                self.note_row(Key::Record(*id), Some((ts, &body)));
                 self.remember(*id, &row);
                 Ok(())
             }
@@ -69,6 +71,7 @@ impl IndexWriter {
             "INSERT INTO entries VALUES (?1, ?2, ?3, ?4)",
             params![link.parent, link.name, ts, child],
         )?;
+        self.note_entry(link, Some(child));
         Ok(())
     }
 
@@ -83,6 +86,7 @@ impl IndexWriter {
             "DELETE FROM entries WHERE parent = ?1 AND name = ?2",
             params![link.parent, link.name],
         )?;
+        self.note_entry(link, None);
         Ok(())
     }
 
@@ -123,6 +127,7 @@ impl IndexWriter {
     }
 
     pub(super) fn begin_row(&self, key: Key, body: &[u8], ts: Ts) -> Result<()> {
+        self.note_row(key, Some((ts, body)));
         self.run("INSERT INTO records VALUES (?1, ?2, ?3)", params![key, ts, body]).map(drop)
     }
 
@@ -130,6 +135,7 @@ impl IndexWriter {
     pub(super) fn end_row(&self, key: Key, ts: Ts) -> Result<bool> {
         let kept = self.keep_row(key, ts)?;
         self.run("DELETE FROM records WHERE key = ?1", [key])?;
+        self.note_row(key, None);
         Ok(kept)
     }
 

@@ -12,6 +12,7 @@ use rusqlite::{CachedStatement, params_from_iter};
 
 use super::counters::Counter;
 use super::redo::Redo;
+use super::unflushed::Unflushed;
 use super::value::{Params, Value};
 use super::{Index, IndexWriter};
 use crate::error::{AtPath, Result};
@@ -34,7 +35,7 @@ impl Index {
         self.redo.borrow_mut().as_mut().map(work).unwrap_or_default()
     }
 
-    fn control(&self, sql: &str) -> Result<()> {
+    pub(super) fn control(&self, sql: &str) -> Result<()> {
         Ok(self.connection.prepare_cached(sql)?.execute([]).map(drop)?)
     }
 
@@ -59,6 +60,7 @@ impl Index {
 
     pub(super) fn statement(&self, sql: &str) -> Result<CachedStatement<'_>> {
         self.resume()?;
+        self.begin_under_overlay()?;
         Ok(self.connection.prepare_cached(sql)?)
     }
 
@@ -69,6 +71,11 @@ impl Index {
 
     pub fn rows_unflushed(&self) -> u64 {
         self.rows_written() - self.rows_flushed.get()
+    }
+
+    /// Whether the batch is nearly full, so that a write will soon have to flush it.
+    pub fn should_flush(&self) -> bool {
+        self.with_redo(|redo| redo.frames) >= MAX_WRITES * 3 / 4
     }
 
     /// How many pages the write-ahead log had after the last flush.
@@ -82,6 +89,10 @@ impl IndexWriter {
     pub fn begin_batching(&self, directory: &Path) -> Result<()> {
         self.read_redo(directory)?;
         self.with_redo(|redo| redo.open_file(directory));
+        if self.with_redo(|redo| redo.frames) == 0 {
+            self.find_unfolded()?;
+            self.begin_batch(self.counter(Counter::Batch)?);
+        }
         Ok(())
     }
 
@@ -102,13 +113,15 @@ impl IndexWriter {
             self.control("BEGIN")?;
         }
         let before = (self.unfolded.get(), self.rows_written(), self.connection.total_changes());
+        let unflushed = self.unflushed();
         let result = work().and_then(|value| {
             let rows = self.rows_written() - before.1;
             debug_assert_eq!(rows, self.connection.total_changes() - before.2, "not in the log");
             if rows > 0 {
                 faults::step("write the index")?;
-                let is_small = self.rows_unflushed() < MAX_ROWS;
-                if !self.with_redo(|redo| is_small && redo.frames < MAX_WRITES && redo.append()) {
+                let has_lost_track = unflushed.is_some() && self.unflushed.borrow().is_none();
+                let may_wait = self.rows_unflushed() < MAX_ROWS && !has_lost_track;
+                if !self.with_redo(|redo| may_wait && redo.frames < MAX_WRITES && redo.append()) {
                     self.commit_batch()?;
                 }
             }
@@ -116,6 +129,7 @@ impl IndexWriter {
         });
         if result.is_err() {
             self.unfolded.set(before.0);
+            self.unflushed.replace(unflushed);
             self.abandon()?;
         }
         result
@@ -141,6 +155,10 @@ impl IndexWriter {
         Ok(is_older)
     }
 
+    fn begin_batch(&self, number: Option<u64>) {
+        self.unflushed.replace(Some(Unflushed::after(number, self.unfolded.get())));
+    }
+
     fn abandon(&self) -> Result<()> {
         self.with_redo(Redo::abandon);
         self.suspend()
@@ -154,6 +172,7 @@ impl IndexWriter {
         faults::step("flush the index")?;
         self.control("COMMIT")?;
         self.with_redo(|redo| redo.restart(number));
+        self.begin_batch(Some(number));
         self.rows_flushed.set(rows);
         // Nothing may fail once it is committed.
         let pages = self.connection.prepare_cached("PRAGMA wal_checkpoint(NOOP)");

@@ -18,6 +18,7 @@ mod shared;
 mod staged;
 mod sweep;
 mod tree;
+mod unflushed;
 mod unsynced;
 mod uses;
 mod value;
@@ -44,6 +45,7 @@ pub use self::redo::fuzzing::{RedoLog, RedoValue};
 pub(crate) use self::staged::Staged;
 pub(crate) use self::sweep::Sweep;
 pub(crate) use self::tree::{At, Child, Tree};
+pub(crate) use self::unflushed::Unflushed;
 pub(crate) use self::unsynced::Growth;
 pub(crate) use self::uses::{Use, User};
 use self::value::Params;
@@ -63,6 +65,10 @@ pub(crate) struct Index {
     unfolded: Cell<Option<(TxnId, Ts)>>,
     /// `None` unless this is the connection that writes, or stands in for it.
     redo: RefCell<Option<Redo>>,
+    /// Only the connection that writes has this.
+    unflushed: RefCell<Option<Unflushed>>,
+    /// Only a connection for readers has this.
+    overlay: RefCell<Option<Unflushed>>,
     recent: Recent,
     rows_written: Cell<u64>,
     rows_flushed: Cell<u64>,
@@ -162,6 +168,8 @@ impl Index {
             connection,
             unfolded: Cell::default(),
             redo: RefCell::default(),
+            unflushed: RefCell::default(),
+            overlay: RefCell::default(),
             recent: Recent::default(),
             rows_written: Cell::default(),
             rows_flushed: Cell::default(),

@@ -9,7 +9,8 @@ const SLOTS: usize = 509;
 
 type Slot = Option<(FileId, Row<Record>)>;
 
-/// Only the connection that writes may fill it, since it hears of no other's writes.
+/// It hears of no other connection's writes. So only the one that writes may fill it, and one for
+/// readers, which empties it after each flush.
 #[derive(Default)]
 pub(super) struct Recent(RefCell<Vec<Slot>>);
 

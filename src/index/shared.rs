@@ -171,6 +171,7 @@ impl IndexWriter {
     /// There must be nothing left to flush.
     pub fn load_checkpoint(&self, path: &Path, position: u64, leftovers: TxnId) -> Result<()> {
         self.suspend()?;
+        self.lose_track();
         let name = path.to_str().ok_or(Error::Invalid("a member's path must be UTF-8"))?;
         self.connection.execute("ATTACH ?1 AS checkpoint", [name])?;
         let loaded = self.copy_checkpoint(position, leftovers);

@@ -267,6 +267,7 @@ impl IndexWriter {
 
     pub(super) fn begin_folding(&self, set: TxnId, ts: Ts) -> Result<()> {
         expect(self.unfolded.replace(Some((set, ts))).is_none(), &Change::Staged(set))?;
+        self.lose_track();
         self.run("INSERT INTO unfolded VALUES (?1, ?2)", params![set, ts]).map(drop)
     }
 

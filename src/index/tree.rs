@@ -38,7 +38,7 @@ pub(crate) struct Child {
 impl Index {
     /// Notes a live record as it is stored.
     pub(super) fn remember(&self, id: FileId, row: &Row<Record>) {
-        if self.redo.borrow().is_some() {
+        if self.redo.borrow().is_some() || self.overlay.borrow().is_some() {
             self.recent.set(id, row);
         }
     }
@@ -123,6 +123,9 @@ impl<'a> Tree<'a> {
     }
 
     pub fn entry(self, parent: FileId, name: &[u8]) -> Result<Option<FileId>> {
+        if let Some(unflushed) = self.index.with_overlay(|it| it.entry(&Link::new(parent, name))) {
+            return Ok(unflushed.0);
+        }
         for (set, _) in self.layers() {
             if let Some(staged) = self.index.staged_entry(set, parent, name)? {
                 return Ok(staged.0);
@@ -156,6 +159,9 @@ impl<'a> Tree<'a> {
 
     pub fn record(self, id: FileId) -> Result<Option<Row<Record>>> {
         let index = self.index;
+        if let Some(unflushed) = index.with_overlay(|it| it.row(Key::Record(id))) {
+            return unflushed;
+        }
         let is_stored = self.layers().next().is_none();
         if is_stored && let Some(row) = index.recent.get(id).filter(|row| row.created <= self.ts())
         {
@@ -174,7 +180,11 @@ impl<'a> Tree<'a> {
     }
 
     pub fn xattrs(self, id: FileId) -> Result<Xattrs> {
-        Ok(self.row(Key::Xattrs(id))?.map(|row| row.value).unwrap_or_default())
+        let unflushed = self.index.with_overlay(|it| it.row(Key::Xattrs(id)));
+        Ok(unflushed
+            .unwrap_or_else(|| self.row(Key::Xattrs(id)))?
+            .map(|row| row.value)
+            .unwrap_or_default())
     }
 
     fn row<T: DeserializeOwned>(self, key: Key) -> Result<Option<Row<T>>> {
@@ -209,7 +219,7 @@ impl<'a> Tree<'a> {
         after: &[u8],
         limit: u32,
     ) -> Result<Vec<(Vec<u8>, FileId)>> {
-        if self.layers().next().is_none() {
+        if self.has_only_stored_names(parent, after) {
             return self.stored_entries(parent, after, limit);
         }
         let (mut found, mut after, page) = (Vec::new(), after.to_vec(), limit.max(64));
@@ -219,6 +229,7 @@ impl<'a> Tree<'a> {
             for (set, _) in self.layers().rev() {
                 pages.push(self.index.staged_names(set, parent, &after, page)?);
             }
+            pages.push(self.index.with_overlay(|it| it.names(parent, &after, page)));
             // Only up to the end of the shortest full page is every layer known.
             let ends = pages.iter().filter_map(|names| names.get(page as usize - 1));
             let known = ends.map(|(name, _)| name.clone()).min();
@@ -234,6 +245,11 @@ impl<'a> Tree<'a> {
         }
         found.truncate(limit as usize);
         Ok(found)
+    }
+
+    fn has_only_stored_names(self, parent: FileId, after: &[u8]) -> bool {
+        self.layers().next().is_none()
+            && self.index.with_overlay(|it| it.names(parent, after, 1)).is_empty()
     }
 
     fn stored_entries(
@@ -304,17 +320,18 @@ impl<'a> Tree<'a> {
 
     /// Like [`Self::entries`], with each file's record.
     pub fn children(self, parent: FileId, after: &[u8], limit: u32) -> Result<Vec<Child>> {
-        if self.at == At::Live && self.layers().next().is_none() {
+        if self.at == At::Live && self.has_only_stored_names(parent, after) {
             let sql = "SELECT name, child, records.created, body FROM entries
                        LEFT JOIN records ON key = child * 2
                        WHERE parent = ?1 AND name > ?2 ORDER BY name LIMIT ?3";
             return self.index.all(sql, params![parent, after, limit], |it| {
-                let created = it.get::<_, Option<Ts>>(2)?.ok_or(Error::Stale)?;
-                Ok(Child {
-                    name: it.get(0)?,
-                    id: it.get(1)?,
-                    row: Row { created, value: decoded(it, 3)? },
-                })
+                let (name, id) = (it.get(0)?, it.get(1)?);
+                let stored = || {
+                    let created = it.get::<_, Option<Ts>>(2)?;
+                    created.map(|created| Ok(Row { created, value: decoded(it, 3)? })).transpose()
+                };
+                let unflushed = self.index.with_overlay(|it| it.row(Key::Record(id)));
+                Ok(Child { name, id, row: unflushed.unwrap_or_else(stored)?.ok_or(Error::Stale)? })
             });
         }
         let entries = self.entries(parent, after, limit)?.into_iter();
@@ -327,13 +344,14 @@ impl<'a> Tree<'a> {
 
     /// Up to `limit` of a file's names.
     pub fn links(self, id: FileId, limit: u32) -> Result<Vec<Link>> {
-        if self.layers().next().is_none() {
+        if self.layers().next().is_none() && self.index.overlay.borrow().is_none() {
             return self.stored_links(id, limit);
         }
         let mut candidates = BTreeSet::from_iter(self.stored_links(id, u32::MAX)?);
         for (set, _) in self.layers() {
             candidates.extend(self.index.staged_links(set, id)?);
         }
+        candidates.extend(self.index.with_overlay(|it| it.links(id)));
         let mut links = Vec::new();
         for link in candidates {
             if links.len() < limit as usize && self.entry(link.parent, &link.name)? == Some(id) {

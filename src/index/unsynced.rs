@@ -129,6 +129,7 @@ impl IndexWriter {
     pub fn roll_back(&self, ts: Ts, leftovers: TxnId) -> Result<()> {
         self.each_record_after(ts, |_, _, _, record| self.release_blobs(record.extents()))?;
         self.recent.clear();
+        self.lose_track();
         for sql in [
             "DELETE FROM entries WHERE created > ?1",
             "DELETE FROM records WHERE created > ?1",

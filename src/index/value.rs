@@ -102,7 +102,7 @@ impl<T: Param> Param for Option<T> {
 }
 
 /// Which of a file's two rows in `records`.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Key {
     Record(FileId),
     Xattrs(FileId),

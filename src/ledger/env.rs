@@ -12,7 +12,6 @@ use uuid::Uuid;
 
 use super::alarm::Alarm;
 use super::directory::DataDirectory;
-use super::touched::Touched;
 use crate::error::{Error, Result};
 use crate::format::{Clock, Time};
 use crate::ids::BlobId;
@@ -117,7 +116,7 @@ pub(crate) struct Env {
     pub flatten: Alarm,
     pub merge: Alarm,
     pub sync: Alarm,
-    pub touched: Touched,
+    pub flush: Alarm,
     cache: OnceLock<Box<dyn Cache>>,
 
     /// The user who owns the data directory, and so everything in it.
@@ -151,8 +150,7 @@ impl Env {
             flatten: Alarm::default(),
             merge: Alarm::default(),
             sync: Alarm::default(),
-
-            touched: Touched::default(),
+            flush: Alarm::default(),
             cache: OnceLock::new(),
 
             owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
@@ -171,8 +169,10 @@ impl Env {
 
     /// Ends the loops of the background threads.
     pub fn stop(&self) {
-        let Self { reclaim, sync, backup, checksum, drain, sample, flatten, .. } = self;
-        [reclaim, sync, backup, checksum, drain, sample, flatten].into_iter().for_each(Alarm::stop);
+        let Self { reclaim, sync, backup, checksum, drain, sample, flatten, flush, .. } = self;
+        for alarm in [reclaim, sync, backup, checksum, drain, sample, flatten, flush] {
+            alarm.stop();
+        }
     }
 
     /// Syncs the blobs at these places in the index's list, which `list` reads.

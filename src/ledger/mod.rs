@@ -16,7 +16,6 @@ mod publish;
 mod recent_writes;
 mod refusals;
 mod seam;
-mod touched;
 mod when;
 mod write_modes;
 mod writing;
@@ -74,6 +73,7 @@ pub(crate) struct Ledger {
     merge_hints: RefCell<MergeHints>,
     write_modes: WriteModes,
     refusals: Refusals,
+    outdated: RefCell<Vec<Node>>,
     /// A commit failed to update `metadata/`.
     mirror_is_behind: bool,
     has_reported_failure: bool,
@@ -106,6 +106,7 @@ impl Ledger {
             merge_hints: RefCell::default(),
             write_modes: WriteModes::default(),
             refusals: Refusals::default(),
+            outdated: RefCell::default(),
             mirror_is_behind: false,
             has_reported_failure: false,
             order,
@@ -143,10 +144,18 @@ impl Ledger {
         self.index.tree(branch.at())
     }
 
-    /// Tells the cache that a node's attributes changed in a way that its caller could not foresee.
+    /// Notes that a node's attributes changed in a way that its caller could not foresee.
     pub fn note_outdated(&self, node: Node) {
-        if let Some(cache) = self.env.cache() {
-            cache.forget_attributes(node);
+        if self.env.cache().is_some() {
+            self.outdated.borrow_mut().push(node);
+        }
+    }
+
+    /// Tells the cache of those nodes. It would fetch the old attributes again if this came before
+    /// readers have the new ones.
+    pub fn report_outdated(&mut self) {
+        for node in self.outdated.get_mut().drain(..) {
+            self.env.cache().inspect(|cache| cache.forget_attributes(node));
         }
     }
 
@@ -203,7 +212,6 @@ impl Ledger {
         self.index.load_checkpoint(path, position, leftovers)?;
         self.head = self.index.newest_commit()?;
         self.queue_sweep(Sweep::new(Ts::ZERO, Ts::NEWEST));
-        self.env.touched.clear();
         self.forget_part_counts();
         self.write_modes = WriteModes::default();
         self.mirror_is_behind = true;

@@ -53,7 +53,6 @@ impl Ledger {
         also: impl Fn(&IndexWriter, Ts) -> Result<()>,
     ) -> Result<()> {
         self.env.durability.require_sound()?;
-        self.env.touched.clear();
         // Commit times always rise, even if the clock is set back.
         set.time = set.time.max(Time(self.head.time.0 + 1));
         let before = self.mirrors(containers)?;

@@ -2,10 +2,11 @@
 
 use std::cell::Cell;
 
-use super::Ledger;
+use super::{Env, Ledger};
 use crate::error::{Error, Result};
 use crate::format::{Change, Ts};
 use crate::ids::FileId;
+use crate::index::{At, Index};
 use crate::metadata::WriteMode;
 use crate::metadata::sql::WRITES;
 use crate::node::Branch;
@@ -32,6 +33,30 @@ impl WriteModes {
     }
 }
 
+impl Env {
+    /// The mode of a place's table. `setting` says what that table, or its database, has.
+    pub fn write_mode_at(
+        &self,
+        place: &Place,
+        setting: impl Fn(FileId) -> Result<Option<WriteMode>>,
+    ) -> Result<WriteMode> {
+        let own = place.containers().find_map(|id| setting(id).transpose()).transpose()?;
+        Ok(own.unwrap_or(self.options.writes))
+    }
+
+    /// The mode of the files in a directory of the live tree.
+    pub fn write_mode_in(&self, index: &Index, directory: FileId) -> Result<WriteMode> {
+        let live = index.tree(At::Live);
+        match Place::of(index, Branch::LIVE, directory) {
+            Ok(place) if place.table.is_some() => {
+                self.write_mode_at(&place, |id| Ok(WriteMode::of(&live.xattrs(id)?)))
+            }
+            Ok(_) | Err(Error::Stale) => Ok(WriteMode::Atomic),
+            Err(error) => Err(error),
+        }
+    }
+}
+
 impl Ledger {
     pub fn may_have_live_tables(&self) -> bool {
         let any_live = self.write_modes.any_live.get().unwrap_or_else(|| {
@@ -41,16 +66,6 @@ impl Ledger {
         });
         self.write_modes.any_live.set(Some(any_live));
         any_live
-    }
-
-    /// The mode of a place's table. `setting` says what that table, or its database, has.
-    pub fn write_mode_at(
-        &self,
-        place: &Place,
-        setting: impl Fn(FileId) -> Result<Option<WriteMode>>,
-    ) -> Result<WriteMode> {
-        let own = place.containers().find_map(|id| setting(id).transpose()).transpose()?;
-        Ok(own.unwrap_or(self.env.options.writes))
     }
 
     pub fn own_write_mode(&self, container: FileId) -> Result<Option<WriteMode>> {
@@ -65,13 +80,7 @@ impl Ledger {
         let asked = (directory, self.head.ts);
         let mode = match self.write_modes.last.get().filter(|(last, _)| *last == asked) {
             Some((_, mode)) => mode,
-            None => match Place::of(&self.index, branch, directory) {
-                Ok(place) if place.table.is_some() => {
-                    self.write_mode_at(&place, |id| self.own_write_mode(id))?
-                }
-                Ok(_) | Err(Error::Stale) => WriteMode::Atomic,
-                Err(error) => return Err(error),
-            },
+            None => self.env.write_mode_in(&self.index, directory)?,
         };
         self.write_modes.last.set(Some((asked, mode)));
         Ok(mode == WriteMode::Live)

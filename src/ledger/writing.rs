@@ -59,6 +59,9 @@ impl Ledger {
         if self.index.wal_pages() / PAGES_PER_DRAIN > before / PAGES_PER_DRAIN {
             self.env.drain.ring();
         }
+        if result.is_ok() && self.index.should_flush() {
+            self.env.flush.ring();
+        }
         result
     }
 

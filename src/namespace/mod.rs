@@ -59,6 +59,12 @@ impl DerefMut for Namespace {
     }
 }
 
+impl AsMut<Parts> for Namespace {
+    fn as_mut(&mut self) -> &mut Parts {
+        &mut self.parts
+    }
+}
+
 impl Namespace {
     pub fn new(parts: Parts) -> Self {
         Self { removals: Removals::default(), parts }

@@ -30,7 +30,8 @@ impl Namespace {
             links.extend(self.drafts().of(Branch::LIVE, id).into_iter().flat_map(|it| it.names()));
             for link in links {
                 if let Ok(place) = self.locate(branch, link.parent)
-                    && self.write_mode_at(&place, before)? != self.write_mode_at(&place, after)?
+                    && self.env().write_mode_at(&place, before)?
+                        != self.env().write_mode_at(&place, after)?
                 {
                     let path = path_to(self.live(), &link)?.unwrap_or(link.name);
                     let by = open.caller.author();

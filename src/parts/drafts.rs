@@ -5,6 +5,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use rpds::RedBlackTreeSetSync;
+
 use super::Parts;
 use super::draft::{Draft, Inner};
 use super::frozen::Frozen;
@@ -19,6 +21,9 @@ use crate::view::{path_of, path_to};
 pub(crate) struct Drafts {
     by_file: HashMap<(Branch, FileId), Arc<Draft>>,
     by_directory: HashMap<(Branch, FileId), Names>,
+    /// For readers: the names that drafts have in the live tree. A file that has a draft, and a directory
+    /// that has such a name, are here too, each with an empty name.
+    pub(super) taken: RedBlackTreeSetSync<Link>,
     /// Closed by all of their writers, but still mapped for writing.
     pub(super) mapped: Vec<Arc<Draft>>,
     /// Those of live files whose commits have failed. They stand for their files until one succeeds.
@@ -106,10 +111,12 @@ impl Drafts {
     pub(super) fn insert(&mut self, draft: &Arc<Draft>) {
         let old = self.by_file.insert((draft.branch, draft.file), Arc::clone(draft));
         debug_assert!(old.is_none(), "a file has at most one draft");
+        self.take(draft.branch, Link::new(draft.file, b""));
     }
 
     pub(super) fn remove(&mut self, draft: &Draft, inner: &Inner) {
         self.by_file.remove(&(draft.branch, draft.file));
+        self.give_back(draft.branch, &Link::new(draft.file, b""));
         inner.names.iter().for_each(|link| self.forget_name(draft.branch, link));
     }
 
@@ -118,7 +125,21 @@ impl Drafts {
             names.drafts.remove(&link.name);
             if names.drafts.is_empty() {
                 self.by_directory.remove(&(branch, link.parent));
+                self.give_back(branch, &Link::new(link.parent, b""));
             }
+            self.give_back(branch, link);
+        }
+    }
+
+    fn take(&mut self, branch: Branch, link: Link) {
+        if branch.is_live() && !self.taken.contains(&link) {
+            self.taken.insert_mut(link);
+        }
+    }
+
+    fn give_back(&mut self, branch: Branch, link: &Link) {
+        if branch.is_live() {
+            self.taken.remove_mut(link);
         }
     }
 
@@ -196,7 +217,8 @@ impl Parts {
         link: Link,
         now: Time,
     ) {
-        self.env().touched.clear();
+        self.drafts.take(draft.branch, Link::new(link.parent, b""));
+        self.drafts.take(draft.branch, link.clone());
         let names = self
             .drafts
             .by_directory

@@ -15,7 +15,7 @@ use crate::index::At;
 use crate::node::{Caller, Process};
 
 const MAX_CREATED: usize = 1024;
-const MAX_LISTED: usize = 4096;
+pub(super) const MAX_LISTED: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Globs {
@@ -57,12 +57,21 @@ impl Globs {
             .is_some()
     }
 
-    fn note_listing(&mut self, by: Process, directory: FileId, ts: Ts, now: Time) -> Vec<u32> {
+    /// Until this time, a listing may show an empty file that its creator is about to reopen.
+    pub(super) fn may_reopen_until(&self) -> Option<Time> {
+        self.created.back().map(|it| it.time.plus(REOPENED_WITHIN))
+    }
+
+    pub(super) fn note_listed(&mut self, listing: (Process, FileId), when: (Ts, Time)) {
         if self.listed[0].len() >= MAX_LISTED {
             self.listed.swap(0, 1);
             self.listed[0].clear();
         }
-        self.listed[0].insert((by, directory), (ts, now));
+        self.listed[0].insert(listing, when);
+    }
+
+    fn note_listing(&mut self, by: Process, directory: FileId, ts: Ts, now: Time) -> Vec<u32> {
+        self.note_listed((by, directory), (ts, now));
         let recent = self.created.iter().rev().take_while(|it| now < it.time.plus(REOPENED_WITHIN));
         let others = recent.filter(|it| it.directory == Some(directory) && it.by != by);
         let mut pids = Vec::from_iter(others.map(|it| it.by.pid));

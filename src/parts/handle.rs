@@ -11,11 +11,12 @@ use super::life::{Holder, Stage};
 use super::live::Follower;
 use super::now::Now;
 use super::open::Access;
+use super::readable::Readers;
 use super::rule::{Parting, Promise};
 use super::seam::Services;
 use super::version::OpenVersion;
 use crate::error::{Error, Result};
-use crate::format::Time;
+use crate::format::{Extent, Time};
 use crate::node::{Caller, Node};
 use crate::parts::parting::HandleEvents;
 use crate::store::Exposure;
@@ -61,6 +62,17 @@ impl Handle {
         access: Access,
     ) -> Self {
         Self { engine, source, key, is_open: true, node, caller: caller.clone(), access }
+    }
+
+    /// A handle on a committed version, which is registered under `key`.
+    pub(crate) fn on_version(
+        engine: Arc<dyn Services>,
+        key: u64,
+        (node, extents): (Node, Vec<Extent>),
+        caller: &Caller,
+    ) -> Self {
+        let source = Source::Version(Arc::new(OpenVersion::new(extents)));
+        Self::new(engine, key, node, source, caller, Access::Read)
     }
 
     /// The version or draft that is open.
@@ -162,6 +174,11 @@ impl Handle {
         }
         // Let go of the blobs first, so that a reclaimer woken by this close finds them free.
         let source = std::mem::replace(&mut self.source, Source::Version(Arc::default()));
+        if Readers::has_given(self.key) {
+            drop(source);
+            self.engine.readers().close(self.engine.env(), self.key);
+            return Ok(());
+        }
         let mut state = self.engine.lock();
         let result = match source {
             Source::Draft(draft) if self.access != Access::Read => {
@@ -190,6 +207,11 @@ pub impl Handle {
     /// Who opened it.
     fn opener(&self) -> &Caller {
         &self.caller
+    }
+
+    /// Whether it was opened, and so will be closed, without the commit lock.
+    fn needs_no_lock(&self) -> bool {
+        Readers::has_given(self.key)
     }
 
     /// The size that a read would find now.

@@ -4,12 +4,14 @@ use std::cell::Cell;
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use rpds::RedBlackTreeSetSync;
+
 use super::Parts;
 use super::life::Stage;
 use crate::error::Result;
 use crate::format::{Extent, Record, Time};
 use crate::ids::{BlobId, FileId};
-use crate::node::{Branch, Caller, Node, Target, View};
+use crate::node::{Branch, Caller, Node, NodeExt, Target, View};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Use {
@@ -32,8 +34,12 @@ pub(crate) struct Handles {
     last_key: u64,
     /// By node number: how many handles, and the record to answer with once the index has none.
     records: HashMap<u64, (u32, Record)>,
+    /// By key: the extents of a handle that was opened without the lock, if its node's record has others.
+    own_extents: HashMap<u64, Vec<Extent>>,
+    /// For readers: the numbers of the lasting nodes that are open.
+    pub(super) lasting: RedBlackTreeSetSync<u64>,
     /// The reclaimer is waiting for a handle to close.
-    is_awaited: Cell<bool>,
+    pub(super) is_awaited: Cell<bool>,
 }
 
 impl Handles {
@@ -45,12 +51,29 @@ impl Handles {
         caller: &Caller,
         since: Time,
     ) -> u64 {
-        if let Some(record) = record {
-            self.records.entry(node.number()).or_insert((0, record)).0 += 1;
-        }
         self.last_key += 1;
-        self.open.insert(self.last_key, Open { node, purpose, caller: caller.clone(), since });
+        self.insert(self.last_key, Open { node, purpose, caller: caller.clone(), since }, record);
         self.last_key
+    }
+
+    /// Takes in a handle that was opened without the lock.
+    pub(super) fn take_in(&mut self, key: u64, open: Open, record: Option<Record>) {
+        if let Some((own, known)) = record.as_ref().zip(self.record(open.node.number()))
+            && own.extents() != known.extents()
+        {
+            self.own_extents.insert(key, own.extents().to_vec());
+        }
+        self.insert(key, open, record);
+    }
+
+    fn insert(&mut self, key: u64, open: Open, record: Option<Record>) {
+        if let Some(record) = record {
+            self.records.entry(open.node.number()).or_insert((0, record)).0 += 1;
+            if open.node.is_lasting() {
+                self.lasting.insert_mut(open.node.number());
+            }
+        }
+        self.open.insert(key, open);
     }
 
     pub fn is_open(&self, key: u64) -> bool {
@@ -75,7 +98,8 @@ impl Handles {
     }
 
     pub fn extents(&self) -> impl Iterator<Item = &Extent> {
-        self.records.values().flat_map(|(_, record)| record.extents())
+        let of_nodes = self.records.values().flat_map(|(_, record)| record.extents());
+        of_nodes.chain(self.own_extents.values().flatten())
     }
 
     pub fn record_mut(&mut self, number: u64) -> Option<&mut Record> {
@@ -96,8 +120,10 @@ impl Parts {
             entry.get_mut().0 -= 1;
             if entry.get().0 == 0 {
                 entry.remove();
+                self.handles.lasting.remove_mut(&open.node.number());
             }
         }
+        self.handles.own_extents.remove(&key);
         if let Target::Live { branch, .. } = open.node.0 {
             // Its time-out starts now.
             let _ = self.require_present(branch);

@@ -29,6 +29,7 @@ mod open;
 mod parting;
 mod publishing;
 mod queued;
+mod readable;
 mod recover;
 mod rotation;
 mod rule;
@@ -57,6 +58,7 @@ pub(crate) use self::life::Stage;
 pub use self::open::Access;
 pub use self::parting::HandleEvents;
 pub(crate) use self::queued::Copying;
+pub(crate) use self::readable::{CommitLock, Readable, Readers};
 pub use self::rule::Parting;
 pub(crate) use self::seam::{Closes, Services};
 pub(crate) use self::slot::Slot;
@@ -74,6 +76,7 @@ pub(crate) struct Parts {
     globs: Globs,
     handles: Handles,
     patched: Patched,
+    readers: Arc<Readers>,
     closes: Arc<dyn Closes>,
     branches: Branches,
 }
@@ -92,6 +95,12 @@ impl DerefMut for Parts {
     }
 }
 
+impl AsMut<Parts> for Parts {
+    fn as_mut(&mut self) -> &mut Parts {
+        self
+    }
+}
+
 impl Parts {
     pub fn new(branches: Branches, closes: Arc<dyn Closes>) -> Self {
         Self {
@@ -99,6 +108,7 @@ impl Parts {
             globs: Globs::default(),
             handles: Handles::default(),
             patched: Patched::default(),
+            readers: Arc::default(),
             closes,
             branches,
         }
@@ -139,23 +149,11 @@ impl Parts {
         self.submit_edit(author, &mut edit, changes)?;
         if edit.branch.is_live() {
             self.drafts.unlinked.extend(removed);
-            self.note_touched(edit.directories());
             for file in returned {
                 self.note_rewritten(file);
             }
         }
         Ok(())
-    }
-
-    /// Keeps the attributes of the directories that a commit has changed where they can be read without
-    /// the lock. One that holds a draft is left out, since its times change without a commit.
-    fn note_touched(&self, directories: impl Iterator<Item = FileId>) {
-        let plain = directories.filter(|id| self.drafts.last_named_in(Branch::LIVE, *id).is_none());
-        for id in plain.take(2) {
-            if let Ok(row) = self.live().require(id) {
-                self.env().touched.add(self.current_entry(Branch::LIVE, id, &row));
-            }
-        }
     }
 
     /// The entry of a committed file, as a caller who has no draft of it finds it.

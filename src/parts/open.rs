@@ -12,7 +12,6 @@ use super::in_place::{Changes, database_of};
 use super::life::{Stage, Step, Writer};
 use super::needs::{Editing, Need};
 use super::seam::Services;
-use super::version::OpenVersion;
 use crate::branches::Named;
 use crate::error::{Error, Result};
 use crate::format::{Action, Body, Content, Link, Record, Subject};
@@ -242,11 +241,9 @@ impl Parts {
         // A node's handles keep one set of blobs, even if its version is flattened between two opens.
         let stored = self.handles.record(node.number());
         let stored = stored.filter(|it| it.is_patched() || record.is_patched());
-        let source = Source::Version(Arc::new(OpenVersion::new(
-            regular(stored.unwrap_or(&record))?.extents.clone(),
-        )));
+        let extents = regular(stored.unwrap_or(&record))?.extents.clone();
         let key = self.handles.open(node, Some(record), Use::Read, caller, self.branches.now());
-        Ok(Handle::new(engine, key, node, source, caller, Access::Read))
+        Ok(Handle::on_version(engine, key, (node, extents), caller))
     }
 
     /// Joins a file's draft as a writer, or begins it. The draft stays as it is.

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::Parts;
 use super::draft::{Draft, Inner};
+use super::readable::{CommitLock, Readers};
 use crate::error::Result;
 use crate::format::Link;
 use crate::ids::{BlobId, FileId, VersionId};
 use crate::ledger::{Blobs, Env, Ledger};
-use crate::runtime::MappedGuard;
 use crate::store::Blob;
 
 /// What a close must wait for, and what other hosts must hear of a draft. The defaults are for a
@@ -75,7 +75,9 @@ pub(crate) trait Services: Send + Sync {
     fn blobs(&self) -> &dyn Blobs;
 
     /// Takes the commit lock.
-    fn lock(&self) -> MappedGuard<'_, Parts>;
+    fn lock(&self) -> CommitLock<'_, Parts>;
+
+    fn readers(&self) -> &Readers;
 
     /// Returns when every commit so far is on this host's disk.
     fn sync(&self) -> Result<()>;

@@ -79,6 +79,10 @@ impl<T, const RANK: u8> Mutex<T, RANK> {
         self.0.try_lock().map(|inner| Locked(inner, held))
     }
 
+    pub fn is_locked(&self) -> bool {
+        self.0.is_locked()
+    }
+
     pub fn get_mut(&mut self) -> &mut T {
         self.0.get_mut()
     }
@@ -91,13 +95,19 @@ impl<T, const RANK: u8> From<T> for Mutex<T, RANK> {
 }
 
 impl<'a, T> Guard<'a, T> {
-    /// Hands the lock to a thread that waits for it, so that this one cannot take it back first.
-    pub fn unlock_fair(guard: Self) {
-        MutexGuard::unlock_fair(guard.0);
-    }
-
     pub fn map<U>(guard: Self, part: impl FnOnce(&mut T) -> &mut U) -> MappedGuard<'a, U> {
         Locked(MutexGuard::map(guard.0, part), guard.1)
+    }
+}
+
+impl<'a, T> MappedGuard<'a, T> {
+    /// Hands the lock to a thread that waits for it, so that this one cannot take it back first.
+    pub fn unlock_fair(guard: Self) {
+        MappedMutexGuard::unlock_fair(guard.0);
+    }
+
+    pub fn map_again<U>(guard: Self, part: impl FnOnce(&mut T) -> &mut U) -> MappedGuard<'a, U> {
+        Locked(MappedMutexGuard::map(guard.0, part), guard.1)
     }
 }
 

@@ -123,7 +123,7 @@ impl Store {
         let path = path_of(home()?, id);
         match self.open_file(&path, OFlag::O_RDONLY) {
             Err(Errno::ENOENT) => Err(Error::Damaged(format!("{} is missing", path.display()))),
-            other => Ok(self.adopt(id, other.at(path)?)),
+            other => Ok(self.adopt_or_share(id, other.at(path)?)),
         }
     }
 
@@ -158,6 +158,16 @@ impl Store {
         let blob = Arc::new(Blob::new(id, file, Arc::clone(&self.open)));
         self.open.lock().insert(id, Arc::downgrade(&blob));
         blob
+    }
+
+    /// Another thread may have opened the same blob meanwhile, and there must be only one [`Blob`] of it.
+    fn adopt_or_share(&self, id: BlobId, file: File) -> Arc<Blob> {
+        let mut open = self.open.lock();
+        open.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let blob = Arc::new(Blob::new(id, file, Arc::clone(&self.open)));
+            open.insert(id, Arc::downgrade(&blob));
+            blob
+        })
     }
 
     /// The first call tries them out. If that fails, as on a full disk, there are none for now.

@@ -13,7 +13,7 @@ fn locks_that_are_taken_in_order_can_be_released_in_any() {
     let (sync, commit) = (Mutex::<u8, SYNC>::new(1), Mutex::<u8, COMMIT>::from(2));
     let (first, second) = (sync.lock(), commit.lock());
     drop(first);
-    Guard::unlock_fair(second);
+    MappedGuard::unlock_fair(Guard::map(second, |all| all));
     assert_eq!((*sync.lock(), *commit.lock()), (1, 2));
 }
 

@@ -22,8 +22,9 @@ const ONLY_IN_THE_RUNTIME: [&str; 15] = [
 
 fn sources(directory: &Path) -> Vec<PathBuf> {
     let paths = directory.read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let is_exempt =
-        |path: &Path| ["runtime", "tests.rs", "fuzz.rs"].iter().any(|it| path.ends_with(it));
+    let is_exempt = |path: &Path| {
+        ["runtime", "tests", "tests.rs", "fuzz.rs"].iter().any(|it| path.ends_with(it))
+    };
     let paths = paths.filter(|path| !is_exempt(path));
     paths.flat_map(|path| if path.is_dir() { sources(&path) } else { vec![path] }).collect()
 }

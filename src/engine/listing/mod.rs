@@ -1,6 +1,8 @@
 //! Directory listings. The names come from one commit, however long the reader takes. To those
 //! it adds the new files whose drafts were shown at that moment.
 
+mod unlocked;
+
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
@@ -9,10 +11,10 @@ use super::Engine;
 use crate::error::{Error, Result};
 use crate::format::Ts;
 use crate::ids::FileId;
-use crate::index::{At, Child};
+use crate::index::{At, Child, Tree};
 use crate::namespace::Namespace;
 use crate::node::{Caller, DotDir, Entry, Node, Target, View};
-use crate::parts::Use;
+use crate::parts::{Readers, Use};
 
 /// Many directories are opened and never read, so the first page is small.
 const FIRST_PAGE: u32 = 64;
@@ -43,6 +45,20 @@ enum Page {
         more: Option<Vec<u8>>,
     },
     DotDir(Vec<(Vec<u8>, Entry)>),
+}
+
+/// The names after `after`, and the name after which the next page begins.
+fn read_page(tree: Tree, id: FileId, after: &[u8]) -> Result<(Vec<Child>, Option<Vec<u8>>)> {
+    let limit = if after.is_empty() { FIRST_PAGE } else { PAGE };
+    let mut children = tree.children(id, after, limit)?;
+    let more = children.get(limit as usize - 1).map(|last| last.name.clone());
+    children.retain(|child| !child.row.value.is_detached());
+    Ok((children, more))
+}
+
+/// The entry of a name that has gone since its listing began.
+fn departed(child: &Child) -> Entry {
+    Entry::new(Node(Target::Departed(child.id)), &child.row.value).uncached()
 }
 
 impl Listing {
@@ -102,6 +118,9 @@ impl Listing {
             let mut state = engine.lock();
             if self.holds { self.load(&mut state, 0, b"") } else { self.begin(&mut state) }?;
         }
+        if self.read_unlocked(&mut position, &mut accept) {
+            return Ok(());
+        }
         loop {
             let skip = usize::try_from(position - self.start).unwrap_or(usize::MAX);
             let mut state = engine.lock();
@@ -145,7 +164,7 @@ impl Listing {
                     Err(Error::NotFound | Error::Stale)
                         if state.require_present(branch).is_ok() =>
                     {
-                        Ok(Entry::new(Node(Target::Departed(*id)), &row.value).uncached())
+                        Ok(departed(child))
                     }
                     found => found,
                 }
@@ -187,7 +206,6 @@ impl Listing {
         let (Target::Live { id, .. } | Target::Directory { id, .. }) = self.node.0 else {
             return Err(Error::NotADirectory);
         };
-        let limit = if after.is_empty() { FIRST_PAGE } else { PAGE };
         let at = match self.node.0 {
             Target::Live { branch, .. } if !branch.is_live() => {
                 state.require_present(branch).map(|()| branch.at())?
@@ -199,9 +217,7 @@ impl Listing {
             }
             _ => At::Commit(self.ts),
         };
-        let mut children = state.index().tree(at).children(id, after, limit)?;
-        let more = children.get(limit as usize - 1).map(|last| last.name.clone());
-        children.retain(|child| !child.row.value.is_detached());
+        let (mut children, more) = read_page(state.index().tree(at), id, after)?;
         let is_on_page = |it: &&Child| {
             it.name.as_slice() > after && more.as_ref().is_none_or(|last| it.name <= *last)
         };
@@ -227,6 +243,10 @@ impl Listing {
 
 impl Drop for Listing {
     fn drop(&mut self) {
+        if Readers::has_given(self.key) {
+            self.let_go_unlocked();
+            return self.engine.readers.close(&self.engine.env, self.key);
+        }
         let engine = Arc::clone(&self.engine);
         let mut state = engine.lock();
         self.let_go(&mut state);
@@ -237,6 +257,11 @@ impl Drop for Listing {
 /// What a mount needs to know of a listing.
 #[easy_ext::ext(ListingExt)]
 pub impl Listing {
+    /// Whether it was opened, and so will be closed, without the commit lock.
+    fn needs_no_lock(&self) -> bool {
+        Readers::has_given(self.key)
+    }
+
     /// The directory above this one.
     fn parent(&self) -> Node {
         self.parent
