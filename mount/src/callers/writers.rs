@@ -80,6 +80,11 @@ impl Closer {
         self.may_reopen
     }
 
+    /// The same closer, once it has turned out to be in `exec`.
+    pub fn executing(self) -> Self {
+        Self { activity: Activity::Executing, ..self }
+    }
+
     /// Whether it is in an exit or an `exec`, which closes all of its files.
     pub fn closes_many(&self) -> bool {
         matches!(self.activity, Activity::Executing | Activity::Exiting)

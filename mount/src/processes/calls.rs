@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use super::{MAX_CACHED, POLL_INTERVAL};
 use crate::heuristics::timing::{PAUSED_READS_OF_SYSTEM_CALL, QUICK_READS_OF_SYSTEM_CALL};
+use crate::locks;
 
 /// Open `syscall` files, since the first write of every part asks for one.
 #[derive(Default)]
@@ -39,6 +40,14 @@ impl SystemCall {
     fn has_any(&self, argument: usize, flags: libc::c_int) -> Option<bool> {
         Some(self.arguments.get(argument)? & u64::from(flags.cast_unsigned()) != 0)
     }
+}
+
+/// Whether a thread is in `exec`, and still has its old memory. Newer kernels close its descriptors then,
+/// so [`Activity`](super::Activity) does not show it. This waits as reading a memory map does.
+pub fn is_beginning_exec(thread: u32) -> bool {
+    locks::assert_may_wait();
+    let call = SystemCalls::default().of(thread);
+    call.is_some_and(|it| [libc::SYS_execve, libc::SYS_execveat].contains(&it.number))
 }
 
 impl SystemCalls {

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use atomicfs_engine::Caller;
 
-pub use self::calls::SystemCalls;
+pub use self::calls::{SystemCalls, is_beginning_exec};
 use self::stat::Status;
 pub use self::stat::{Activity, Stat};
 use crate::locks;

@@ -102,7 +102,7 @@ impl Activity {
         let (all, code, private) = (pages.next()??, pages.nth(2)??, pages.nth(1)??);
         Some(match (all, code) {
             (0, _) => Self::Exiting,
-            // `exec` closes descriptors after it has dropped the old program, and before it loads the new.
+            // In older kernels, `exec` closes descriptors between dropping the old program and loading the new.
             (_, 0) => Self::Executing,
             _ => Self::Running(all.saturating_sub(private)),
         })

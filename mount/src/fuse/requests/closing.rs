@@ -50,8 +50,13 @@ pub fn flush(server: &Arc<Server>, call: Call, key: u64, reply: ReplyEmpty) {
     }
     server.on_waiter(move |server| {
         let is_mapping = is_mapping(server, call, draft).unwrap_or(closer.has_mapped_more());
-        let watch = closer.tell(route.mappers(), key, is_mapping);
-        if is_mapping && route.backing().is_none() {
+        // That ends the mapping too, so a later death of the process has nothing to do with the file.
+        let is_executing = is_mapping && processes::is_beginning_exec(call.thread);
+        let closer = if is_executing { closer.executing() } else { closer };
+        let watch = closer.tell(route.mappers(), key, is_mapping && !is_executing);
+        if is_executing {
+            close.release = Release::AfterOthers;
+        } else if is_mapping && route.backing().is_none() {
             close.release = Release::AtUnmapping;
         }
         drop(route);
