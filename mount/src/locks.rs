@@ -2,24 +2,23 @@
 //!
 //! A thread takes locks in this order, and never holds two of one rank:
 //!
-//! 1. [`RequestLock`], which keeps the kernel's requests in order.
+//! 1. [`RequestLock`], which keeps the kernel's requests in order. Requests that only read share it.
 //! 2. [`DescriptorLock`]: the state of one open directory, or of one open file in `.system`.
 //! 3. [`OuterLock`]: any other state that stays locked during a call into the engine.
 //! 4. The engine's own locks.
 //! 5. [`LeafLock`]: all the rest. Its holder neither calls the engine nor drops an engine's handle.
 //!
-//! Two locks are not checked. The metrics endpoint's hold on the server comes before all of these, and
-//! the lock of the log comes after all of them.
+//! Three locks are not checked. The metrics endpoint's hold on the server comes before all of these, and
+//! the locks of the log and of the backlog's counts come after all of them.
 
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 const REQUEST: u8 = 1;
 const LEAF: u8 = 8;
 
-pub type RequestLock = Ranked<(), REQUEST>;
 pub type DescriptorLock<T> = Ranked<T, 2>;
 pub type OuterLock<T> = Ranked<T, 4>;
 pub type LeafLock<T> = Ranked<T, LEAF>;
@@ -54,12 +53,11 @@ impl<T, const RANK: u8> Ranked<T, RANK> {
     }
 
     #[track_caller]
-    pub fn lock(&self) -> Guard<'_, T, RANK> {
-        debug_assert!(HELD.get() < RANK, "rank {RANK} is locked under {:#b}", HELD.get());
-        Guard::new(self.0.lock())
+    pub fn lock(&self) -> Guard<MutexGuard<'_, T>, RANK> {
+        Guard::taking(|| self.0.lock())
     }
 
-    pub fn try_lock(&self) -> Option<Guard<'_, T, RANK>> {
+    pub fn try_lock(&self) -> Option<Guard<MutexGuard<'_, T>, RANK>> {
         self.0.try_lock().map(Guard::new)
     }
 
@@ -72,10 +70,31 @@ impl<T, const RANK: u8> Ranked<T, RANK> {
     }
 }
 
-pub struct Guard<'a, T, const RANK: u8>(MutexGuard<'a, T>);
+#[derive(Default)]
+pub struct RequestLock(RwLock<()>);
 
-impl<'a, T, const RANK: u8> Guard<'a, T, RANK> {
-    fn new(guard: MutexGuard<'a, T>) -> Self {
+impl RequestLock {
+    #[track_caller]
+    pub fn lock(&self) -> Guard<RwLockWriteGuard<'_, ()>, REQUEST> {
+        Guard::taking(|| self.0.write())
+    }
+
+    #[track_caller]
+    pub fn share(&self) -> Guard<RwLockReadGuard<'_, ()>, REQUEST> {
+        Guard::taking(|| self.0.read())
+    }
+}
+
+pub struct Guard<G, const RANK: u8>(G);
+
+impl<G, const RANK: u8> Guard<G, RANK> {
+    #[track_caller]
+    fn taking(lock: impl FnOnce() -> G) -> Self {
+        debug_assert!(HELD.get() < RANK, "rank {RANK} is locked under {:#b}", HELD.get());
+        Self::new(lock())
+    }
+
+    fn new(guard: G) -> Self {
         if cfg!(debug_assertions) {
             HELD.set(HELD.get() | RANK);
         }
@@ -83,7 +102,7 @@ impl<'a, T, const RANK: u8> Guard<'a, T, RANK> {
     }
 }
 
-impl<T, const RANK: u8> Drop for Guard<'_, T, RANK> {
+impl<G, const RANK: u8> Drop for Guard<G, RANK> {
     fn drop(&mut self) {
         if cfg!(debug_assertions) {
             HELD.set(HELD.get() & !RANK);
@@ -91,16 +110,16 @@ impl<T, const RANK: u8> Drop for Guard<'_, T, RANK> {
     }
 }
 
-impl<T, const RANK: u8> Deref for Guard<'_, T, RANK> {
-    type Target = T;
+impl<G: Deref, const RANK: u8> Deref for Guard<G, RANK> {
+    type Target = G::Target;
 
-    fn deref(&self) -> &T {
+    fn deref(&self) -> &G::Target {
         &self.0
     }
 }
 
-impl<T, const RANK: u8> DerefMut for Guard<'_, T, RANK> {
-    fn deref_mut(&mut self) -> &mut T {
+impl<G: DerefMut, const RANK: u8> DerefMut for Guard<G, RANK> {
+    fn deref_mut(&mut self) -> &mut G::Target {
         &mut self.0
     }
 }

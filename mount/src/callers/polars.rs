@@ -44,6 +44,10 @@ impl Reopenings {
         }
     }
 
+    pub fn expects(&self, call: Call) -> bool {
+        self.0.lock().iter().any(|it| it.thread == call.thread)
+    }
+
     /// Closes the drafts that are being closed a second time, or whose writers have moved on.
     pub fn end_before(&self, call: Call, is_in_open: impl Fn(u32) -> bool) {
         let mut all = self.0.take();

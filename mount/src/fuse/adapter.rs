@@ -18,10 +18,13 @@ use fuser::{
 use super::file_locks::{self, END, Family, Lock};
 use super::flags::{Flags, kind, lock_mode, permissions, xattr_mode};
 use super::requests::bytes::{MAX_WRITE_BYTES, Write};
-use super::requests::{attributes, bytes, closing, listings, locking, names, opening, system};
-use super::server::DependsOn::{Everything, Listing, Name, Nothing};
+use super::requests::{
+    attributes, bytes, closing, listings, locking, names, opening, passing, system,
+};
+use super::server::DependsOn::{Everything, Listing, Name, Nothing, OwnHandle};
 use super::server::Server;
 use super::system_files;
+use crate::callers::Call;
 
 /// What fuser calls.
 pub struct Adapter(Arc<Server>);
@@ -35,6 +38,24 @@ impl Adapter {
     /// can wait for the disk, or go through a whole table.
     fn is_read_only(&self, node: INodeNo) -> bool {
         self.0.node(node.0).is_ok_and(|node| !node.is_writable())
+    }
+
+    fn list<R: Send + 'static>(
+        &self,
+        request: &Request,
+        (node, handle, offset): (INodeNo, FileHandle, u64),
+        reply: R,
+        answer: impl Fn(&Server, Call, R) + Copy + Send + 'static,
+    ) {
+        let in_passing = move |server: &Server, call, reply| {
+            if !passing::can_list(server, handle.0, offset) {
+                return Some(reply);
+            }
+            answer(server, call, reply);
+            None
+        };
+        let in_order = move |server: &Arc<Server>, call, reply| answer(server, call, reply);
+        self.0.serve_reading(request, "readdir", (node, OwnHandle), reply, in_passing, in_order);
     }
 
     fn lock(&self, request: &Request, node: INodeNo, lock: Lock, waits: bool, reply: ReplyEmpty) {
@@ -82,10 +103,16 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let owned = name.to_owned();
-        self.0.serve_after(request, "lookup", (parent, Name(name)), move |server, call| {
-            names::look_up(server, call, &owned, reply);
-        });
+        self.0.serve_reading(
+            request,
+            "lookup",
+            (parent, Name(name.to_owned())),
+            (name.to_owned(), reply),
+            |server, call, (name, reply)| {
+                passing::look_up(server, call, &name, reply).map(|reply| (name, reply))
+            },
+            |server, call, (name, reply)| names::look_up(server, call, &name, reply),
+        );
     }
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
@@ -94,7 +121,14 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.0.serve(request, "getattr", node, |server, call| attributes::get(server, call, reply));
+        self.0.serve_reading(
+            request,
+            "getattr",
+            (node, OwnHandle),
+            reply,
+            passing::get_attributes,
+            |server, call, reply| attributes::get(server, call, reply),
+        );
     }
 
     fn setattr(
@@ -248,13 +282,18 @@ impl Filesystem for Adapter {
         let commit_file = self.0.node(node.0).ok().filter(Node::is_commit_file);
         let is_system = system_files::owns(node.0);
         let depends_on = if is_system || commit_file.is_some() { Everything } else { Nothing };
-        self.0.serve_after(request, "open", (node, depends_on), move |server, call| {
-            match commit_file {
+        self.0.serve_reading(
+            request,
+            "open",
+            (node, depends_on),
+            reply,
+            move |server, call, reply| passing::open(server, call, Flags(flags.0), reply),
+            move |server, call, reply| match commit_file {
                 _ if is_system => system::open(server, call, Flags(flags.0), reply),
                 Some(file) => system::open_commit_file(server, call, file, reply),
                 None => opening::open(server, call, Flags(flags.0), drop_privileges, reply),
-            }
-        });
+            },
+        );
     }
 
     fn create(
@@ -288,7 +327,7 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        self.0.serve(request, "create", parent, |server, call| {
+        self.0.serve(request, "create", parent, move |server, call| {
             server.with_room(move |server| {
                 opening::create(server, call, None, permissions(mode), Flags(flags), reply);
             });
@@ -306,12 +345,19 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.0.serve(request, "read", node, |server, call| {
-            if system_files::owns_handle(file.0) {
-                return system::read(server, call, file.0, offset, size, reply);
-            }
-            bytes::read(server, call, file.0, offset, size as usize, Flags(flags.0), reply);
-        });
+        self.0.serve_reading(
+            request,
+            "read",
+            (node, OwnHandle),
+            reply,
+            move |server, _, reply| passing::read(server, file.0, (offset, size as usize), reply),
+            move |server, call, reply| {
+                if system_files::owns_handle(file.0) {
+                    return system::read(server, call, file.0, offset, size, reply);
+                }
+                bytes::read(server, call, file.0, offset, size as usize, Flags(flags.0), reply);
+            },
+        );
     }
 
     fn write(
@@ -326,7 +372,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.0.serve(request, "write", node, |server, call| {
+        self.0.serve_write(request, (node, data, how), move |server, call, data| {
             if system_files::owns_handle(file.0) {
                 return system::write(server, call, file.0, data, reply);
             }
@@ -345,7 +391,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.0.serve(request, "fallocate", node, |server, call| {
+        self.0.serve(request, "fallocate", node, move |server, call| {
             bytes::allocate(server, call, file.0, (offset, len), mode, reply);
         });
     }
@@ -363,7 +409,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        self.0.serve(request, "copy_file_range", node, |server, call| {
+        self.0.serve(request, "copy_file_range", node, move |server, call| {
             bytes::copy(server, call, (source.0, from), (file.0, to), len, reply);
         });
     }
@@ -377,7 +423,7 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        self.0.serve(request, "lseek", node, |server, call| {
+        self.0.serve(request, "lseek", node, move |server, call| {
             bytes::seek(server, call, file.0, offset, whence, reply);
         });
     }
@@ -390,7 +436,7 @@ impl Filesystem for Adapter {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.0.serve(request, "flush", node, |server, call| {
+        self.0.serve(request, "flush", node, move |server, call| {
             locking::around_close(server, call, owner.0, || {
                 closing::flush(server, call, file.0, reply);
             });
@@ -407,15 +453,22 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.0.serve(request, "release", node, |server, call| {
-            if system_files::owns_handle(file.0) {
-                server.system().release(node.0, file.0);
-            } else {
-                closing::release(server, node.0, file.0);
-            }
-            locking::release(server, call, file.0);
-            reply.ok();
-        });
+        self.0.serve_reading(
+            request,
+            "release",
+            (node, OwnHandle),
+            reply,
+            move |server, call, reply| passing::release(server, call, file.0, reply),
+            move |server, call, reply| {
+                if system_files::owns_handle(file.0) {
+                    server.system().release(node.0, file.0);
+                } else {
+                    closing::release(server, node.0, file.0);
+                }
+                locking::release(server, call, file.0);
+                reply.ok();
+            },
+        );
     }
 
     fn getlk(
@@ -476,14 +529,14 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.0
-            .serve(request, "fsync", node, |server, call| bytes::sync(server, call, file.0, reply));
+        self.0.serve(request, "fsync", node, move |server, call| {
+            bytes::sync(server, call, file.0, reply)
+        });
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.0.serve_after(request, "opendir", (node, Listing), move |server, call| {
-            listings::open(server, call, reply);
-        });
+        let (in_passing, in_order) = (passing::open_directory, listings::open);
+        self.0.serve_reading(request, "opendir", (node, Listing), reply, in_passing, in_order);
     }
 
     fn readdir(
@@ -492,9 +545,9 @@ impl Filesystem for Adapter {
         node: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
-        self.0.serve(request, "readdir", node, |server, call| {
+        self.list(request, (node, handle, offset), reply, move |server, call, mut reply| {
             match listings::read(server, call, handle.0, offset, false, &mut |next, name, it| {
                 reply.add(it.attr.ino, next, it.attr.kind, name)
             }) {
@@ -510,9 +563,9 @@ impl Filesystem for Adapter {
         node: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        self.0.serve(request, "readdir", node, |server, call| {
+        self.list(request, (node, handle, offset), reply, move |server, call, mut reply| {
             let listed =
                 listings::read(server, call, handle.0, offset, true, &mut |next, name, it| {
                     reply.add(it.attr.ino, next, name, &it.name_ttl, &it.attr, it.generation)
@@ -532,10 +585,17 @@ impl Filesystem for Adapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.0.serve(request, "releasedir", node, |server, _| {
-            server.directories().remove(node.0, handle.0);
-            reply.ok();
-        });
+        self.0.serve_reading(
+            request,
+            "releasedir",
+            (node, OwnHandle),
+            reply,
+            move |server, call, reply| passing::release_directory(server, call, handle.0, reply),
+            move |server, _, reply| {
+                server.directories().remove(node.0, handle.0);
+                reply.ok();
+            },
+        );
     }
 
     fn fsyncdir(
@@ -565,13 +625,14 @@ impl Filesystem for Adapter {
         size: u32,
         reply: ReplyXattr,
     ) {
-        self.0.serve(request, "getxattr", node, |server, call| {
-            attributes::get_xattr(server, call, name, size, reply);
+        let name = name.to_owned();
+        self.0.serve(request, "getxattr", node, move |server, call| {
+            attributes::get_xattr(server, call, &name, size, reply);
         });
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
-        self.0.serve(request, "listxattr", node, |server, call| {
+        self.0.serve(request, "listxattr", node, move |server, call| {
             attributes::list_xattrs(server, call, size, reply);
         });
     }

@@ -41,8 +41,11 @@ impl Durations {
         CURRENT.take()
     }
 
-    pub fn finish(&self, started: Option<Started>) {
-        if let Some(Started(operation, since)) = started {
+    /// Goes on measuring a request that another thread has handed over.
+    pub fn finish(&self, started: Option<Started>, serve: impl FnOnce()) {
+        CURRENT.set(started);
+        serve();
+        if let Some(Started(operation, since)) = CURRENT.take() {
             self.note(operation, 0, Some(since.elapsed()));
         }
     }

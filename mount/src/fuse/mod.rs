@@ -2,7 +2,8 @@
 //! catalog are the engine's, and what must be learnt about processes is in [`crate::callers`].
 //!
 //! One thread takes requests in order. That is what makes a `close` visible: the kernel sends
-//! `RELEASE` after `close` has returned, but before the caller's next request.
+//! `RELEASE` after `close` has returned, but before the caller's next request. A request that only
+//! reads may pass others, or go to another thread, as long as no draft can change its answer.
 //!
 //! From top to bottom:
 //!
@@ -13,6 +14,7 @@
 
 mod adapter;
 mod anonymous;
+mod backlog;
 mod durations;
 mod file_locks;
 mod flags;

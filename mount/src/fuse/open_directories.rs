@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use atomicfs_engine::internal::ListingExt;
 use atomicfs_engine::{Error, Listing};
 
 use crate::locks::{DescriptorLock, LeafLock};
@@ -24,6 +25,11 @@ pub struct OpenDirectory {
 }
 
 impl OpenDirectory {
+    /// Whether a read at `offset`, or else its release, can do without its place in the order of requests.
+    pub fn can_pass(&self, offset: Option<u64>) -> bool {
+        self.listing.needs_no_lock() && !(self.has_been_read && offset == Some(0))
+    }
+
     /// The listing for a read at `offset`. A second read from the start gets the newest commit's.
     pub fn listing_for(&mut self, offset: u64) -> Result<&mut Listing, Error> {
         if std::mem::replace(&mut self.has_been_read, true) && offset == 0 {

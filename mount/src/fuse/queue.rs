@@ -65,6 +65,8 @@ struct State {
     chosen: Option<(u32, u32)>,
     /// How many background requests the last round had, and this one has.
     background: [usize; 2],
+    /// How many are in the backlog. They keep their slots, whatever the rounds do.
+    unanswered: usize,
     /// The kernel's limit on those, and when it was read.
     limit: Option<(usize, Instant)>,
 }
@@ -111,7 +113,7 @@ impl Queue {
         requests >= *limit / 4
     }
 
-    fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.device.get().is_some_and(|device| {
             poll(&mut [PollFd::new(device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(0)
         })
@@ -135,9 +137,20 @@ impl Queue {
         }
     }
 
+    /// A background request has been taken, and will be answered later.
+    pub fn note_put_off(&self) {
+        self.state.lock().unanswered += 1;
+    }
+
+    /// Such a request has been answered, which may have let another into the queue.
+    pub fn note_answered_late(&self) {
+        let state = &mut *self.state.lock();
+        (state.unanswered, state.background[1]) = (state.unanswered - 1, state.background[1] + 1);
+    }
+
     pub fn is_backed_up(&self) -> bool {
         let state = &mut *self.state.lock();
-        self.may_fill_slots(state, state.background.iter().sum())
+        self.may_fill_slots(state, state.background.iter().sum::<usize>() + state.unanswered)
     }
 
     /// Returns when every request that the kernel had ready at the call has been taken, or once
@@ -149,7 +162,8 @@ impl Queue {
             // A thread that has taken a request does not sleep before it has begun to serve it.
             let is_asleep =
                 || self.request_thread.get().and_then(Stat::read).is_none_or(|it| it.is_asleep());
-            if self.is_empty() && is_asleep() {
+            let is_all_answered = || self.state.lock().unanswered == 0;
+            if is_all_answered() && self.is_empty() && is_asleep() && is_all_answered() {
                 return;
             }
             let is_backed_up = self.is_backed_up();

@@ -65,6 +65,10 @@ impl Retries {
         drop(earlier);
     }
 
+    pub fn expects(&self, call: Call) -> bool {
+        self.by_thread.lock().contains_key(&call.thread)
+    }
+
     /// The thread's node stays valid until the result is dropped.
     pub fn take(&self, call: Call) -> Option<Retry> {
         self.by_thread.lock().remove(&call.thread)

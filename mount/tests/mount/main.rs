@@ -64,6 +64,7 @@ mod locks;
 mod model;
 mod process_trees;
 mod races;
+mod readers;
 mod readme;
 mod reopening;
 mod rotation;

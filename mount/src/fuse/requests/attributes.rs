@@ -14,7 +14,7 @@ use crate::callers::Call;
 use crate::fuse::server::Server;
 use crate::fuse::{replies, system_files};
 
-fn answer(server: &Server, call: Call, reply: ReplyAttr, entry: Result<Entry, Errno>) {
+pub fn answer(server: &Server, call: Call, reply: ReplyAttr, entry: Result<Entry, Errno>) {
     let may_cache = !server.kernel().nodes().has_moved(call.number);
     replies::attr(reply, entry, may_cache);
 }

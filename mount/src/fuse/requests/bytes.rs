@@ -25,6 +25,24 @@ pub struct Write {
     pub flags: Flags,
 }
 
+/// Answers a read unless that would wait for the disk, and otherwise gives the reply back.
+///
+/// Read-ahead delays a handle's `RELEASE`. Answered at once, it ends before the `close`.
+pub fn try_read(
+    server: &Server,
+    key: u64,
+    (offset, size): (u64, usize),
+    reply: ReplyData,
+) -> Option<ReplyData> {
+    with_buffer(size, |buffer| {
+        let file = server.files().get(key).ok().inspect(|file| file.route().note_read());
+        let len = file.and_then(|file| file.handle().ok()?.try_read_at(buffer, offset));
+        let Some(cached) = len.and_then(|len| buffer.get(..len)) else { return Some(reply) };
+        reply.data(cached);
+        None
+    })
+}
+
 pub fn read(
     server: &Arc<Server>,
     call: Call,
@@ -34,15 +52,7 @@ pub fn read(
     flags: Flags,
     reply: ReplyData,
 ) {
-    // Read-ahead delays a handle's `RELEASE`. Answered in order, it ends before the `close`.
-    let unanswered = with_buffer(size, |buffer| {
-        let file = server.files().get(key).ok().inspect(|file| file.route().note_read());
-        let len = file.and_then(|file| file.handle().ok()?.try_read_at(buffer, offset));
-        let Some(cached) = len.and_then(|len| buffer.get(..len)) else { return Some(reply) };
-        reply.data(cached);
-        None
-    });
-    let Some(reply) = unanswered else { return };
+    let Some(reply) = try_read(server, key, (offset, size), reply) else { return };
     server.run(flags.mode() == libc::O_RDONLY, move |server| {
         with_buffer(size, |buffer| {
             let len = server.with_file(call, key, |handle| handle.read_at(buffer, offset));

@@ -10,5 +10,6 @@ pub mod locking;
 mod moving;
 pub mod names;
 pub mod opening;
+pub mod passing;
 mod redirect;
 pub mod system;

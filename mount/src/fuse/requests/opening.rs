@@ -103,18 +103,22 @@ fn open_now(
         Ok(Ok(handle)) => handle,
     };
     server.run(flags.is_synchronous() || !handle.is_cached(), move |server| {
-        let names = || server.catalog().names(handle.node());
-        let empties_parquet = access == Access::Truncate
-            && names().is_ok_and(|all| all.iter().any(|(_, it)| is_parquet(it.as_bytes())));
-        let opened = (call.number, handle);
-        match admit(server, call, opened, flags, empties_parquet, |fd| reply.open_backing(fd)) {
-            Err(errno) => reply.error(errno),
-            Ok(Opened { handle, flags, route }) => match route.backing() {
-                None => reply.opened(handle, flags),
-                Some(id) => reply.opened_passthrough(handle, flags, id),
-            },
-        }
+        answer_open(server, call, handle, flags, reply);
     });
+}
+
+pub fn answer_open(server: &Server, call: Call, handle: Handle, flags: Flags, reply: ReplyOpen) {
+    let names = || server.catalog().names(handle.node());
+    let empties_parquet = flags.access() == Access::Truncate
+        && names().is_ok_and(|all| all.iter().any(|(_, it)| is_parquet(it.as_bytes())));
+    let opened = (call.number, handle);
+    match admit(server, call, opened, flags, empties_parquet, |fd| reply.open_backing(fd)) {
+        Err(errno) => reply.error(errno),
+        Ok(Opened { handle, flags, route }) => match route.backing() {
+            None => reply.opened(handle, flags),
+            Some(id) => reply.opened_passthrough(handle, flags, id),
+        },
+    }
 }
 
 /// `name` is `None` for `O_TMPFILE`.

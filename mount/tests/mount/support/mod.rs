@@ -160,6 +160,10 @@ impl Mount {
 
     pub fn mount(&self) {
         let mut command = Command::new(BINARY);
+        // A machine with few cores would otherwise never test the readers' threads.
+        if self.flags.iter().any(|flag| flag == "--no-passthrough") {
+            command.env("ATOMICFS_READERS", "3");
+        }
         success(
             &command.arg("mount").args([&self.data, &self.mnt]).args(&self.flags).output().unwrap(),
         );
