@@ -15,6 +15,7 @@ from . import (
     durable,
     editing,
     history,
+    jobs,
     latency,
     merging,
     parquet,
@@ -28,6 +29,7 @@ from .measure import Run, command
 from .results import Result, load, stolen_and_wanted_ticks
 
 PARTS = {
+    "jobs": jobs.run,
     "streaming": streaming.run,
     "parquet": parquet.run,
     "small": small_files.run,
@@ -75,8 +77,9 @@ def run_part(name: str, run: Run) -> Result:
 
 def describe(results: dict[str, Result], where: Path, judged: bool) -> str:
     stolen = ", ".join(f"{name} {it.stolen:.0%}" for name, it in results.items())
-    table = report.table([row for it in results.values() for row in it.rows], judged)
-    return f"{machine(where)}.\nCPU time that the machine's host withheld: {stolen}.\n\n{table}"
+    rows = [row for it in results.values() for row in it.rows]
+    heading = f"{machine(where)}.\nCPU time that the machine's host withheld: {stolen}."
+    return f"{heading}\n\n{report.headlines(rows, judged)}{report.table(rows, judged)}"
 
 
 def publish(where: Path) -> None:

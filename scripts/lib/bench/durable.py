@@ -70,7 +70,7 @@ def transactions(run: Run) -> list[Row]:
             samples[work][OWN if it is own else "deltalake"].append(sample)
             os.sync()
     samples.drop_warm_up()
-    return [samples.row(work, OWN, ["deltalake"], Target(5, 20))]
+    return [samples.row(work, OWN, ["deltalake"], Target(20))]
 
 
 def run(run: Run) -> list[Row]:

@@ -1,11 +1,12 @@
 """The contenders: each is mounted for a `with` block, and has a directory to work in."""
 
 import os
+import signal
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -110,14 +111,36 @@ def peer(run: Run, name: str) -> Iterator[Filesystem]:
         it.format(top=top, back=run.directory / "back", mnt=top / "mnt")
         for it in PEERS[name].split()
     ]
-    with subprocess.Popen(words) as daemon:
+    with serving(name, top / "mnt", words) as mounted_peer:
+        yield mounted_peer
+
+
+@contextmanager
+def juicefs(run: Run) -> Iterator[Filesystem]:
+    """Its defaults, with SQLite for its metadata and a directory as its store."""
+    top = run.directory / "juicefs"
+    (top / "mnt").mkdir(parents=True)
+    program, metadata = ["juicefs", "--quiet", "--no-agent"], f"sqlite3://{top}/metadata.db"
+    command(*program, "format", "--storage=file", f"--bucket={top}/store/", metadata, "bench")
+    options = ["--no-usage-report", "--metrics=127.0.0.1:0", f"--cache-dir={top}/cache"]
+    words = [*program, "mount", *options, f"--log={top}/log", metadata, f"{top}/mnt"]
+    with serving("JuiceFS", top / "mnt", words) as mounted_peer:
+        mounted_peer.database.mkdir()
+        yield mounted_peer
+
+
+@contextmanager
+def serving(name: str, mnt: Path, words: list[str]) -> Iterator[Filesystem]:
+    """Runs a daemon in the foreground. It may have a child do the serving."""
+    with subprocess.Popen(words, process_group=0) as daemon:
         try:
-            wait_until(lambda: (top / "mnt").is_mount() or daemon.poll() is not None)
+            wait_until(lambda: mnt.is_mount() or daemon.poll() is not None)
             check(daemon.poll() is None, f"{name} did not mount")
-            yield Filesystem(name, top / "mnt", daemon.pid)
+            yield Filesystem(name, mnt, daemon.pid)
         finally:
-            subprocess.run(["umount", "--lazy", top / "mnt"], check=False)
-            daemon.kill()
+            subprocess.run(["umount", "--lazy", mnt], check=False)
+            with suppress(ProcessLookupError):
+                os.killpg(daemon.pid, signal.SIGKILL)
 
 
 @contextmanager

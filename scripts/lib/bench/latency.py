@@ -1,4 +1,4 @@
-"""What a large commit, clone or reclaim does to other callers, and to the daemon's memory."""
+"""What commits, and a large clone or reclaim, do to other callers and to the daemon's memory."""
 
 import itertools
 import os
@@ -14,16 +14,31 @@ from .measure import Row, Run, Sample, Samples, Target, check, client, command, 
 from .scale import resident_mib
 
 NAMES = itertools.count()
+# The parts that are probed, and how many of them a listing has.
+PROBED, LISTED = 20_000, 10
+
+
+def prepare(run: Run, own: Filesystem) -> None:
+    for name, count in [("probed", run.size(PROBED, 400)), ("listed", LISTED)]:
+        (own.database / name).mkdir()
+        client("create", own.database / name, count, 1)
 
 
 def probe(own: Filesystem, goes_on: Callable[[int], bool]) -> dict[str, Sample]:
-    """The p99 of a `mkdir` and of a `stat` that the kernel cannot answer, each 1,000 a second."""
-    directory = own.database / "other" / str(next(NAMES))
-    directory.mkdir(parents=True)
-    secs: dict[str, list[float]] = {"mkdir": [], "stat": []}
-    while len(secs["stat"]) < 2 or goes_on(len(secs["stat"])):
-        for name in secs:
-            work = (directory / str(next(NAMES))).mkdir if name == "mkdir" else directory.stat
+    """The p99 of calls that need the index. No part is probed twice, so the kernel has none cached."""
+    made, parts = own.database / "other" / str(next(NAMES)), itertools.count()
+    made.mkdir(parents=True)
+    calls: dict[str, Callable[[], object]] = {
+        "`mkdir`": lambda: (made / str(next(NAMES))).mkdir(),
+        "`stat`": lambda: os.stat(f"{own.database}/probed/p{next(parts)}"),
+        "`open`": lambda: os.close(os.open(f"{own.database}/probed/p{next(parts)}", os.O_RDONLY)),
+        "a listing": lambda: check(len(os.listdir(own.database / "listed")) == LISTED, "wrong"),
+    }
+    secs: dict[str, list[float]] = {name: [] for name in calls}
+    for count in itertools.count():
+        if count >= 2 and not goes_on(count):
+            break
+        for name, work in calls.items():
             time.sleep(0.0005)
             secs[name].append(timed(work))
     return {
@@ -32,11 +47,11 @@ def probe(own: Filesystem, goes_on: Callable[[int], bool]) -> dict[str, Sample]:
     }
 
 
-def during(own: Filesystem, *words: object) -> dict[str, Sample]:
+def during(own: Filesystem, most: int, *words: object) -> dict[str, Sample]:
     with subprocess.Popen(
         [str(word) for word in words], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
     ) as process:
-        found = probe(own, lambda _: process.poll() is None)
+        found = probe(own, lambda count: count < most and process.poll() is None)
         said = process.communicate()[1]
     check(process.returncode == 0, f"{words} failed: {said}")
     return found
@@ -55,28 +70,28 @@ def stalls(run: Run) -> list[Row]:
     samples = Samples()
     with atomicfs(run) as own:
         table, copy = own.database / "t", own.database / "copy"
-        for _ in range(run.size(3, 1)):
+        prepare(run, own)
+        for number in range(run.size(3, 1)):
             commit = stage(own, run.size(100_000, 1000))
-            for work, words in {
-                "commit": ["sh", "-c", 'echo > "$0"', commit],
-                "clone": ["atomicfs", "clone", table, copy],
-                "reclaim": [
-                    "sh",
-                    "-ec",
-                    'for it; do atomicfs drop --sync "$it"; done',
-                    "-",
-                    copy,
-                    table,
-                ],
-            }.items():
+            (filled := own.database / f"filled{number}").mkdir()
+            create = ["atomicfs-bench", "create", filled, run.size(15_000, 200), 1]
+            drop = 'for it; do atomicfs drop --sync "$it"; done'
+            loads: dict[str, list[object]] = {
+                "while another caller creates parts": create,
+                "during a commit of 100,000 parts": ["sh", "-c", 'echo > "$0"', commit],
+                "during a clone of 100,000 parts": ["atomicfs", "clone", table, copy],
+                "during a reclaim of 100,000 parts": ["sh", "-ec", drop, "-", copy, table],
+            }
+            for load, words in loads.items():
                 own.sync()
-                own.settle()
+                own.forget()
                 idle = probe(own, lambda count: count < run.size(1000, 20))
-                for call, busy in during(own, *words).items():
-                    label = f"p99 of `{call}` during a {work} of 100,000 parts"
-                    samples[label][OWN].append(busy)
-                    samples[label]["idle"].append(idle[call])
-    return [samples.row(work, OWN, ["idle"], Target(5, 2, at_most=True)) for work in samples]
+                own.forget()
+                for call, busy in during(own, run.size(PROBED, 400) // 2, *words).items():
+                    samples[f"p99 of {call} {load}"][OWN].append(busy)
+                    samples[f"p99 of {call} {load}"]["idle"].append(idle[call])
+    writing, reading = Target(5, 2, at_most=True), Target(2, at_most=True)
+    return [samples.row(it, OWN, ["idle"], writing if "mkdir" in it else reading) for it in samples]
 
 
 def diff(table: Path, since: int) -> None:

@@ -60,13 +60,24 @@ class Row:
     unit: str = "s"
     others: dict[str, list[Sample]] = field(default_factory=dict)
 
+    def costs(self) -> list[float]:
+        return [own.value / base.value for own, base in zip(self.own, self.base, strict=True)]
+
+    def ratios(self) -> list[float]:
+        is_cost = self.target is not None and self.target.at_most
+        return self.costs() if is_cost else [1 / cost for cost in self.costs()]
+
+    def middle_round(self) -> int:
+        """The round with the median ratio. Of two, it is the one that is worse for atomicfs."""
+        return self.costs().index(statistics.median_high(self.costs()))
+
     def quartiles(self) -> list[float]:
-        ratios = [own.value / base.value for own, base in zip(self.own, self.base, strict=True)]
-        if self.target is None or not self.target.at_most:
-            ratios = [1 / ratio for ratio in ratios]
+        ratios = self.ratios()
         if len(ratios) == 1:
             return ratios * 3
-        return statistics.quantiles(ratios, n=4, method="inclusive")
+        low, _, high = statistics.quantiles(ratios, n=4, method="inclusive")
+        middle = ratios[self.middle_round()]
+        return [min(low, middle), middle, max(high, middle)]
 
 
 class Samples(defaultdict[str, defaultdict[str, list[Sample]]]):

@@ -10,10 +10,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from .filesystems import BACKING, OWN, atomicfs, backing, touch_memory
-from .measure import Row, Run, Samples, Target, check, turns
+from .measure import Row, Run, Sample, Samples, Target, check, turns
 
 PARTS = 16
 COLUMNS = 8
+WRITE = "pyarrow writes 1 GB"
+LATEST = ".snapshots/latest"
 
 
 def write(table: pa.Table, directory: Path) -> None:
@@ -38,17 +40,28 @@ def run(run: Run) -> list[Row]:
     table = pa.table(arrays, names=[f"c{number}" for number in range(COLUMNS)])
     samples = Samples()
     with backing(run) as plain, atomicfs(run) as own:
-        for it in turns([plain, own], run.size(7, 1)):
-            live = it.database / "t"
-            touch_memory(run, 2 * PARTS * table.nbytes)
-            samples["pyarrow writes 1 GB"][it.name].append(it.time(1, partial(write, table, live)))
-            it.sync()
-            os.sync()
-            frozen = it.mnt / ".snapshots/latest/db/t" if it is own else live
-            for work, path in [("DuckDB scans it", live), ("DuckDB scans a snapshot", frozen)]:
-                scans = [it.time(1, partial(scan, path, rows)) for _ in range(3)]
-                samples[work][it.name].append(sorted(scans, key=lambda it: it.value)[1])
-            shutil.rmtree(live)
-            it.give_space_back()
+        for number in range(run.size(7, 1) + 1):
+            in_turn = [plain, own] if number % 2 else [own, plain]
+            for it in in_turn:
+                touch_memory(run, 2 * PARTS * table.nbytes)
+                written = it.time(1, partial(write, table, it.database / "t"))
+                samples[WRITE][it.name].append(written)
+                it.sync()
+                os.sync()
+            for work, top in [("DuckDB scans it", "."), ("DuckDB scans a snapshot", LATEST)]:
+                # The machine's speed drifts from second to second, so the scans alternate.
+                scans: dict[str, list[Sample]] = {OWN: [], BACKING: []}
+                for it in turns(in_turn, run.size(6, 0)):
+                    path = (it.mnt / top if it is own else it.mnt) / "db/t"
+                    scans[it.name].append(it.time(1, partial(scan, path, rows)))
+                for name, found in scans.items():
+                    found.sort(key=lambda it: it.value)
+                    samples[work][name].append(found[len(found) // 2])
+            for it in in_turn:
+                shutil.rmtree(it.database / "t")
+                it.give_space_back()
     samples.drop_warm_up()
-    return [samples.row(work, OWN, [BACKING], Target(1.05, 1, at_most=True)) for work in samples]
+    return [
+        samples.row(work, OWN, [BACKING], Target(1.05 if work == WRITE else 1.03, 1, at_most=True))
+        for work in samples
+    ]

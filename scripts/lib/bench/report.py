@@ -1,12 +1,21 @@
 """The table and the chart."""
 
-import statistics
 from pathlib import Path
 
+from . import jobs
 from .measure import Row, Sample, median
 
 BEGIN, END = "<!-- scripts/bench writes from here -->", "<!-- to here -->"
 COLOURS = {"missed": "#c0392b", "met": "#2874a6", "both met": "#1e8449"}
+HEADLINES = [
+    "sequential write, 1 MiB",
+    "sequential read, 1 MiB",
+    "DuckDB scans it",
+    *jobs.TARGETS,
+    "rename a table of 100,000 parts with 64 handles",
+    "a durable append of a small Parquet part",
+    "merge 2,000 small parts",
+]
 
 
 def number(value: float) -> str:
@@ -19,9 +28,13 @@ def amount(value: float, unit: str = "s") -> str:
     return f"{number(value)} {unit}"
 
 
-def figure(samples: list[Sample], unit: str) -> str:
-    cpu = [it.cpu_secs for it in samples if it.cpu_secs is not None]
-    return amount(median(samples), unit) + (f" ({amount(statistics.median(cpu))})" if cpu else "")
+def figure(sample: Sample, unit: str) -> str:
+    cpu = "" if sample.cpu_secs is None else f" ({amount(sample.cpu_secs)})"
+    return amount(sample.value, unit) + cpu
+
+
+def as_ratio(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.2f}"
 
 
 def verdict(row: Row) -> str:
@@ -33,13 +46,31 @@ def verdict(row: Row) -> str:
     return "both met" if target.push and target.holds(ratio, target.push) else "met"
 
 
+def marked_verdict(row: Row, judged: bool) -> str:
+    return verdict(row).replace("missed", "**missed**") if judged else ""
+
+
+def headlines(rows: list[Row], judged: bool) -> str:
+    """A short table, in which every ratio is a speed, and the heading of the long one."""
+    lines = [
+        "| Work | atomicfs | Against | Times as fast | Target |",
+        "|---|--:|--:|--:|---|",
+    ]
+    chosen = [row for work in HEADLINES for row in rows if row.work == work]
+    for row in chosen:
+        own, base = (it[row.middle_round()].value for it in (row.own, row.base))
+        cells = [row.work, amount(own), f"{row.against} {amount(base)}", as_ratio(base / own)]
+        lines.append(f"| {' | '.join(cells)} | {marked_verdict(row, judged)} |")
+    return "\n".join([*lines, "", "### All rows", "", ""]) if chosen else ""
+
+
 def table(rows: list[Row], judged: bool) -> str:
     lines = [
         "| Work | atomicfs (CPU) | Against (CPU) | Ratio (quartiles) | Target | Result | Others |",
         "|---|--:|--:|--:|---|---|---|",
     ]
     for row in rows:
-        low, ratio, high = (f"{it:,.0f}" if it >= 100 else f"{it:.2f}" for it in row.quartiles())
+        low, ratio, high = map(as_ratio, row.quartiles())
         bounds = ""
         if it := row.target:
             limits = ", ".join(f"{bound:g}" for bound in (it.must, it.push) if bound is not None)
@@ -47,11 +78,11 @@ def table(rows: list[Row], judged: bool) -> str:
         others = [f"{name} {amount(median(it))}" for name, it in sorted(row.others.items())]
         cells = [
             row.work,
-            figure(row.own, row.unit),
-            f"{row.against} {figure(row.base, row.unit)}",
+            figure(row.own[row.middle_round()], row.unit),
+            f"{row.against} {figure(row.base[row.middle_round()], row.unit)}",
             f"{ratio} ({low}–{high})" if len(row.own) > 1 else ratio,
             bounds,
-            verdict(row).replace("missed", "**missed**") if judged else "",
+            marked_verdict(row, judged),
             ", ".join(others),
         ]
         lines.append(f"| {' | '.join(cells)} |")
