@@ -20,9 +20,9 @@ const ENGINE: &str = "runtime sys ids error faults heuristics format store index
 const MOUNT: &str = "locks tuning output mounts heuristics processes instance callers merging \
     rewriting survey sql control fuse cli config daemon commands";
 const CONTROL: &str = "self client access command ddl history optimize service";
-const FUSE: &str = "shared_files file_locks flags replies durations backlog metrics nodes kernel_cache queue \
-    pending_closes anonymous retries routes open_files open_directories system_files server requests \
-    adapter";
+const FUSE: &str = "shared_files file_locks flags replies durations backlog polling metrics nodes \
+    kernel_cache queue pending_closes anonymous retries routes open_files open_directories \
+    system_files server requests adapter";
 
 #[test]
 fn the_engines_imports_point_one_way() {

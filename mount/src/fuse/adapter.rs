@@ -117,7 +117,7 @@ impl Filesystem for Adapter {
 
     fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
         self.0.kernel().nodes().forget(node.0, lookups);
-        self.0.queue().poll_after_forget();
+        self.0.await_next();
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {

@@ -24,6 +24,7 @@ mod nodes;
 mod open_directories;
 mod open_files;
 mod pending_closes;
+mod polling;
 mod queue;
 mod replies;
 mod requests;

@@ -1,8 +1,5 @@
 //! What the daemon can tell about the kernel's queue of requests.
 //!
-//! After each request, the thread that takes them polls for the next for a moment before it sleeps.
-//! Callers send requests in quick runs, and waking a sleeping core takes longer than serving one.
-//!
 //! A *round* ends when the queue is found empty, or when one chosen thread sends its next request.
 //! Every request that was queued before a round began has been taken by its end. The exception is a
 //! queue that is *backed up*: the kernel keeps background requests, such as `RELEASE`, out of the
@@ -19,13 +16,6 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use crate::heuristics::timing::longest_wait_for_queue;
 use crate::locks::{self, LeafLock};
 use crate::processes::{POLL_INTERVAL, Stat};
-
-/// How long to poll after a request.
-const SHORT_POLL: Duration = Duration::from_micros(60);
-/// The same within a run. The caller's own core has to wake first, which can take this long.
-const LONG_POLL: Duration = Duration::from_micros(250);
-/// A run is this many requests. A query that opens a part now and then makes fewer, and needs the core.
-const RUN: u32 = 8;
 
 /// If the chosen thread sends nothing during this many requests of others, another is chosen.
 const MAX_REQUESTS_OF_OTHERS: u32 = 1024;
@@ -49,17 +39,11 @@ pub struct Queue {
     limit_files: OnceLock<[PathBuf; 2]>,
     /// The `stat` file of the thread that takes requests.
     request_thread: OnceLock<PathBuf>,
-    /// Whether there is a second core to poll on.
-    may_poll: bool,
     state: LeafLock<State>,
 }
 
 #[derive(Default)]
 struct State {
-    /// When the last request was answered, and how many had come in quick succession by then.
-    last: Option<Instant>,
-    run: u32,
-    has_answered: bool,
     rounds: u64,
     /// The thread whose next request ends this round, and how many others have come since its last.
     chosen: Option<(u32, u32)>,
@@ -71,19 +55,12 @@ struct State {
     limit: Option<(usize, Instant)>,
 }
 
-impl State {
-    fn note_empty(&mut self) {
-        (self.rounds, self.chosen, self.background) = (self.rounds + 1, None, [0, 0]);
-    }
-}
-
 impl Queue {
     pub fn new() -> Self {
         Self {
             device: OnceLock::new(),
             limit_files: OnceLock::new(),
             request_thread: OnceLock::new(),
-            may_poll: std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1),
             state: LeafLock::default(),
         }
     }
@@ -175,34 +152,13 @@ impl Queue {
         }
     }
 
-    pub fn poll_after_answer(&self) {
-        self.state.lock().has_answered = true;
-        self.poll_for_next();
-    }
-
-    /// A `FORGET` follows each `unlink`. Thousands can also come in one batch, which polls only once.
-    pub fn poll_after_forget(&self) {
-        if std::mem::take(&mut self.state.lock().has_answered) {
-            self.poll_for_next();
+    /// Whether it is empty, for the thread that takes requests to ask between two. That ends a round.
+    pub fn is_idle(&self) -> bool {
+        let state = &mut *self.state.lock();
+        let is_empty = self.is_empty();
+        if is_empty {
+            (state.rounds, state.chosen, state.background) = (state.rounds + 1, None, [0, 0]);
         }
-    }
-
-    fn poll_for_next(&self) {
-        let start = Instant::now();
-        let mut state = self.state.lock();
-        let goes_on = state.last.replace(start).is_some_and(|last| start - last < 2 * LONG_POLL);
-        state.run = if goes_on { state.run.saturating_add(1) } else { 0 };
-        let limit = if state.run >= RUN { LONG_POLL } else { SHORT_POLL };
-        if !self.is_empty() {
-            return;
-        }
-        state.note_empty();
-        drop(state);
-        while self.may_poll && start.elapsed() < limit {
-            std::thread::yield_now();
-            if !self.is_empty() {
-                return;
-            }
-        }
+        is_empty
     }
 }

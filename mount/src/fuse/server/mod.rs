@@ -24,6 +24,7 @@ use super::metrics::Metrics;
 use super::open_directories::OpenDirectories;
 use super::open_files::OpenFiles;
 use super::pending_closes::PendingCloses;
+use super::polling::Polling;
 use super::queue::Queue;
 use super::replies::errno;
 use super::retries::Retries;
@@ -46,6 +47,7 @@ pub struct Server {
     instance: Arc<Instance>,
     kernel: KernelCache,
     queue: Queue,
+    polling: Polling,
     file_locks: FileLocks,
     shared_files: SharedFiles,
     pending_closes: PendingCloses,
@@ -77,6 +79,7 @@ impl Server {
             instance,
             kernel,
             queue: Queue::new(),
+            polling: Polling::new(),
             file_locks: FileLocks::default(),
             shared_files: SharedFiles::default(),
             pending_closes: PendingCloses::default(),

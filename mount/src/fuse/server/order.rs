@@ -159,7 +159,12 @@ impl Server {
             let is_background = is_queued || operation == "read";
             serve(Taken { call, is_background, is_backed_up: self.queue.is_backed_up() });
         });
-        self.queue.poll_after_answer();
+        self.polling.after_answer(|| self.queue.is_idle());
+    }
+
+    /// Follows a `FORGET`, which has no answer.
+    pub fn await_next(&self) {
+        self.polling.after_forget(|| self.queue.is_idle());
     }
 
     fn put_in_order(
