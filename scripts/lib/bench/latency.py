@@ -25,7 +25,7 @@ def prepare(run: Run, own: Filesystem) -> None:
 
 
 def probe(own: Filesystem, goes_on: Callable[[int], bool]) -> dict[str, Sample]:
-    """The p99 of calls that need the index. No part is probed twice, so the kernel has none cached."""
+    """The p99 of calls that need the index. Each part is probed once, so none is cached."""
     made, parts = own.database / "other" / str(next(NAMES)), itertools.count()
     made.mkdir(parents=True)
     calls: dict[str, Callable[[], object]] = {
