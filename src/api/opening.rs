@@ -46,6 +46,7 @@ impl Catalog {
                     // If it fails, the writes are in the redo log, and a caller's write tries again.
                     while engine.env().flush.wait(&engine.env().clock, Time::EPOCH) {
                         let _ = engine.flush_ahead();
+                        engine.close_spare_connections();
                     }
                 })?;
                 catalog.spawn("flatten", |engine| {

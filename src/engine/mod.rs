@@ -4,6 +4,7 @@
 
 mod capturing;
 mod changing;
+mod connections;
 mod files;
 mod listing;
 mod readers;
@@ -15,8 +16,8 @@ mod turns;
 
 use std::sync::Arc;
 
+use self::connections::Connections;
 pub use self::listing::{Listing, ListingExt};
-use self::readers::Connections;
 pub(crate) use self::seam::{Seam, Upkeep, Waiter};
 pub use self::snapshot::Snapshot;
 pub use self::transaction::Transaction;

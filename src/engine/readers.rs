@@ -14,18 +14,12 @@ use crate::ledger::Env;
 use crate::metadata::WriteMode;
 use crate::node::{Branch, Caller, DotDir, Entry, Node, Target};
 use crate::parts::{Handle, Open, Readable, Use};
-use crate::runtime::Mutex;
 use crate::store::Blob;
 
 /// What a reader fails with if only the holder of the lock can answer.
 pub(super) const NEEDS_LOCK: Error = Error::Stale;
 /// A reader starts again if it fails and there has been a commit meanwhile.
 const ATTEMPTS: usize = 3;
-const MAX_IDLE_CONNECTIONS: usize = 8;
-
-/// The connections that no reader is using.
-#[derive(Default)]
-pub(super) struct Connections(Mutex<Vec<Index>>);
 
 pub(super) struct Reader<'a> {
     pub state: &'a Arc<Readable>,
@@ -109,8 +103,7 @@ impl Engine {
     /// Runs `work` on the newest state of the live tree. It is `None` if that needs the lock.
     pub(super) fn without_lock<T>(&self, mut work: impl FnMut(&Reader) -> Result<T>) -> Option<T> {
         let mut state = self.readers.newest()?;
-        let idle = self.connections.0.lock().pop();
-        let index = idle.or_else(|| Index::open_for_readers(self.env.store.root()).ok())?;
+        let index = self.connections.take(&self.env)?;
         let mut result = None;
         for _ in 0..ATTEMPTS {
             let reader = Reader { state: &state, index: &index, env: &self.env };
@@ -120,11 +113,12 @@ impl Engine {
                 _ => break,
             }
         }
-        let mut idle = self.connections.0.lock();
-        if idle.len() < MAX_IDLE_CONNECTIONS {
-            idle.push(index);
-        }
+        self.connections.give_back(&self.env, index);
         result
+    }
+
+    pub fn close_spare_connections(&self) {
+        self.connections.close_spares(&self.env);
     }
 
     pub fn try_lookup(&self, directory: Node, name: &[u8]) -> Option<Result<Entry>> {
