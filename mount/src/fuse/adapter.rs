@@ -530,7 +530,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         self.0.serve(request, "fsync", node, move |server, call| {
-            bytes::sync(server, call, file.0, reply)
+            bytes::sync(server, call, file.0, reply);
         });
     }
 

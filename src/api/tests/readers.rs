@@ -85,7 +85,9 @@ fn a_handle_that_was_opened_without_the_lock_keeps_its_bytes() {
 fn a_long_listing_that_was_opened_without_the_lock_keeps_its_commit() {
     let it = Fixture::new();
     let names = Vec::from_iter((0..700).map(|number| format!("{number:03}")));
-    names.iter().for_each(|name| it.draft(name).close().unwrap());
+    for name in &names {
+        it.draft(name).close().unwrap();
+    }
     let mut listing = it.catalog.try_open_directory(&it.me, it.find("db/t").unwrap()).unwrap();
     it.unlink("650");
     it.draft("651x").close().unwrap();

@@ -65,7 +65,7 @@ impl Server {
         work: impl FnOnce(&Arc<Self>, Call) + Send + 'static,
     ) {
         self.take(request, operation, (node, false), |taken| {
-            self.put_in_order(taken, depends_on, work)
+            self.put_in_order(taken, depends_on, work);
         });
     }
 
@@ -82,7 +82,7 @@ impl Server {
             }
             let data = data.to_vec();
             self.put_off(taken, DependsOn::OwnHandle, move |server, call| {
-                work(server, call, &data)
+                work(server, call, &data);
             });
         });
     }
