@@ -188,3 +188,30 @@ def test_sorting_columns_count_leaves_and_claim_only_what_is_true(mount, table):
     setting(mount.mnt / "db/sorted", "order_by", "n, id desc")
     found = pq.read_metadata(merged(mount, 2, "mnt/db/sorted")).row_group(0).sorting_columns
     assert found == (pq.SortingColumn(3), pq.SortingColumn(2, descending=True))
+
+
+@pytest.mark.parametrize("kind", ["float16", "float32", "float64"])
+def test_sorting_columns_end_before_a_column_with_a_negative_zero(mount, table, kind):
+    for part, zero in enumerate([0.0, -0.0]):
+        rows = pa.table({"n": [1], "x": np.array([zero], kind), "y": [part]})
+        pq.write_table(rows, table / f"{part}.parquet")
+    setting(table, "order_by", "n, x, y")
+    assert pq.read_metadata(merged(mount, 2)).row_group(0).sorting_columns == (pq.SortingColumn(0),)
+
+
+def test_all_row_groups_have_the_same_sorting_columns(mount, table):
+    for part, zero in enumerate([0.0, -0.0]):
+        rows = pa.table({"x": np.full(300_000, zero), "y": np.full(300_000, part)})
+        pq.write_table(rows, table / f"{part}.parquet")
+    setting(table, "order_by", "x, y")
+    footer = pq.read_metadata(merged(mount, 2))
+    assert footer.num_row_groups > 1
+    assert {footer.row_group(at).sorting_columns for at in range(footer.num_row_groups)} == {()}
+
+
+def test_too_many_categories_are_a_skip_with_a_remedy(mount, table):
+    for part in range(2):
+        column = pd.Categorical([f"{part}-{it}" for it in range(100)])
+        pd.DataFrame({"c": column}).to_parquet(table / f"{part}.parquet")
+    [reason] = set(skipped(optimize(mount)).values())
+    assert "the 127 that its type can number; write it as plain strings" in reason

@@ -52,7 +52,8 @@ impl Categories {
             let all: HashSet<_> = self.values.values().chain(column.values()).collect();
             ensure!(
                 all.len() <= most,
-                "column {name} would have more than the {most} categories that its type can"
+                "column {name} would have more categories than the {most} that its type can number; \
+                 write it as plain strings, or with wider codes such as int32"
             );
         }
         Ok(())

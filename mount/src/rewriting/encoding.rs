@@ -35,6 +35,11 @@ pub fn has_nan(column: &Column) -> bool {
     }
 }
 
+pub fn has_negative_zero(column: &Column) -> bool {
+    let is_one = |it: &[u8]| matches!(it, [rest @ .., 0x80] if rest.iter().all(|it| *it == 0));
+    float_width(column).is_some_and(|width| column.bytes.chunks(width).any(is_one))
+}
+
 /// A page of the categories alone, or no rows.
 fn seeds(column: &Column, categories: Option<&Categories>) -> Column {
     let mut seeds = Column::new(&column.descriptor);

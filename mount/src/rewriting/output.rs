@@ -14,7 +14,7 @@ use super::categories::Categories;
 use super::chunks::Style;
 use super::column::Rows;
 use super::daemon::Sink;
-use super::encoding::{encode, has_nan};
+use super::encoding::{encode, has_nan, has_negative_zero};
 use super::footer::Part;
 use super::keys::Keys;
 use super::summary::Summary;
@@ -40,9 +40,9 @@ struct Encoder {
     /// For each column, how its inputs were compressed, and its categories.
     codecs: Vec<Compression>,
     categories: Vec<Option<Categories>>,
-    /// What the rows are sorted by, and how much of that can be said of each row group so far.
+    /// What every reader would agree that the rows so far are sorted by. Some readers take the order
+    /// of one row group for that of the whole part.
     order: Vec<SortingColumn>,
-    orders: Vec<Vec<SortingColumn>>,
 }
 
 /// Keeps back the end of the file, once it is told to.
@@ -96,7 +96,6 @@ impl Output {
             codecs: (0..categories.len()).map(codec).collect(),
             categories,
             order: keys.map(Keys::for_footer).unwrap_or_default(),
-            orders: Vec::new(),
         };
         let (sender, groups): (Groups, _) = mpsc::sync_channel(0);
         let thread = thread::Builder::new().spawn(move || {
@@ -146,12 +145,12 @@ impl Output {
         if self.rows.count > 0 {
             self.flush()?;
         }
-        let Encoder { mut writer, categories, orders, .. } = self.end()?;
+        let Encoder { mut writer, categories, order, .. } = self.end()?;
         writer.inner_mut().kept = Some(Vec::new());
         self.summary.require_rows(writer.finish()?.file_metadata().num_rows())?;
         let Ending { sink, kept } = writer.inner_mut();
         let end = kept.get_or_insert_default();
-        self.summary.complete(end, &categories, &orders)?;
+        self.summary.complete(end, &categories, &order)?;
         sink.write_all(end)?;
         Ok(sink.flush()?)
     }
@@ -169,12 +168,14 @@ impl Drop for Output {
 
 impl Encoder {
     fn write_group(&mut self, rows: Rows, styles: &[Style]) -> Result<()> {
-        // Readers differ on where NaN goes, and order categories in their own way.
+        // Readers differ on where NaN and -0.0 go, and order categories in their own way.
         let is_agreed = |it: &&SortingColumn| {
             let at = it.column_idx.unsigned_abs() as usize;
-            self.categories[at].is_none() && !has_nan(&rows.columns[at])
+            let column = &rows.columns[at];
+            self.categories[at].is_none() && !has_nan(column) && !has_negative_zero(column)
         };
-        self.orders.push(self.order.iter().take_while(is_agreed).cloned().collect());
+        let agreed = self.order.iter().take_while(is_agreed).count();
+        self.order.truncate(agreed);
         let statistics = if self.writer.properties().offset_index_disabled() {
             EnabledStatistics::Chunk
         } else {

@@ -49,12 +49,12 @@ impl Summary {
         Ok(())
     }
 
-    /// Replaces the footer with which `end` ends. `orders` has an entry for each row group.
+    /// Replaces the footer with which `end` ends.
     pub fn complete(
         &self,
         end: &mut Vec<u8>,
         categories: &[Option<Categories>],
-        orders: &[Vec<SortingColumn>],
+        order: &[SortingColumn],
     ) -> Result<()> {
         let (before, trailer) = end.split_last_chunk::<8>().context("no footer was written")?;
         let start = before.len() - u32::from_le_bytes(trailer[..4].try_into()?) as usize;
@@ -69,7 +69,7 @@ impl Summary {
         // Every reader knows this order. The others only differ for NaN and INT96, which get no bounds.
         let by_type = Struct::from([(1, Value::Struct(Struct::default()))]);
         footer.set(file::COLUMN_ORDERS, Value::structs(vec![by_type; self.chunks.len()]));
-        for (group, order) in footer.children_mut(file::ROW_GROUPS).zip(orders) {
+        for group in footer.children_mut(file::ROW_GROUPS) {
             let order =
                 (!order.is_empty()).then(|| Value::structs(order.iter().map(sorting_column)));
             group.set(group::SORTING_COLUMNS, order);
