@@ -5,6 +5,7 @@ import gzip
 import io
 import random
 
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -178,6 +179,81 @@ def test_one_part_settles_how_all_write_a_date(engine):
     engine.view("t", parts)
     engine.put("t", {"3.csv": "id;day\n3;05/06/2024\n"})
     assert engine.table("t") == [[1, "2024-04-01"], [2, "2024-03-15"], [3, "2024-05-06"]]
+
+
+def test_a_dates_order_holds_only_for_its_separator(engine):
+    dotted, slashed = "id,day\n1,15.03.2024\n", "id,day\n2,04/01/2024\n"
+    for number, second in enumerate([slashed, slashed.replace(",", ";")]):
+        [note] = engine.view(f"t{number}", {"1.csv": dotted, "2.csv": second})["notes"]
+        assert 'column "day" stays text' in note
+        assert engine.table(f"t{number}") == [[1, "15.03.2024"], [2, "04/01/2024"]]
+    for number, first in enumerate(["15.03.2024", "15-03-2024", "03-15-2024", "15.03.2024 10:00"]):
+        engine.view(f"later{number}", one(f"id,day\n1,{first}\n"))
+        assert engine.table(f"later{number}")[0][1].startswith("2024-03-15")
+        engine.put(f"later{number}", {"2.csv": slashed})
+        with pytest.raises(Exception, match="2.csv.*04/01/2024"):
+            engine.table(f"later{number}")
+
+
+def test_only_the_padding_that_was_seen_is_left_out(engine):
+    padded = "a,b\n1,2\n,\n"
+    engine.view("t", one(padded))
+    engine.put("t", {"2.csv": "a,b\n3,4\n,\n5,6\n"})
+    assert engine.table("t") == [[1, 2], [3, 4], [5, 6], [None, None]]
+    engine.put("t", one(padded + "7,8\n"))
+    with pytest.raises(Exception, match="1.csv.*has changed"):
+        engine.rows("SELECT count(*) FROM db.t")
+
+
+def test_the_numbers_that_pandas_gives_columns_are_a_header(engine):
+    frame, series = pd.DataFrame([[1.5, 2.5], [3.5, 4.5]]), pd.Series([1.5, 2.5]).to_csv()
+    sizes = pd.DataFrame({"k": list("aab")}).groupby("k").size().to_csv()
+    rows = [[0, 1.5, 2.5], [1, 3.5, 4.5]]
+    for number, (parts, schema, names, read) in enumerate([
+        (one(frame.to_csv()), None, ["column0", "0", "1"], rows),
+        (one(frame.to_csv()), "i Int64, a Float64, b Float64", ["i", "a", "b"], rows),
+        (one(frame[1:].to_csv()), None, ["column0", "0", "1"], rows[1:]),
+        (one(series), None, ["column0", "0"], [[0, 1.5], [1, 2.5]]),
+        (one(sizes), "k String, n Int64", ["k", "n"], [["a", 2], ["b", 1]]),
+        ({"1.csv": sizes, "2.csv": "k,0\nc,3\n"}, None, ["k", "0"], [["a", 2], ["b", 1], ["c", 3]]),
+    ]):  # fmt: skip
+        engine.view(f"t{number}", parts, schema)
+        assert (list(engine.columns(f"t{number}")), engine.table(f"t{number}")) == (names, read)
+
+
+def test_a_doubtful_first_row_is_data_with_a_note(engine):
+    for number, (parts, schema, rows) in enumerate([
+        (one("k,0\na,2\n"), None, 2),
+        (one("k,0\na,2\n"), "name String, n Int64", 2),
+        (one("0,1\n1.5,2.5\n"), "a Float64, b Float64", 2),
+        (one("city,2023,2024\nRome,5,6\n"), "name String, a Int64, b Int64", 2),
+        ({"1.csv": "a,0\nb,1\n", "2.csv": "a,0\nb,2\n"}, "k String, n Int64", 4),
+        ({"1.csv": "a,10\nb,1\n", "2.csv": "a,10\nb,2\n"}, "k String, n Int64", 4),
+        ({"1.csv": "0\n1\n", "2.csv": "0\n2\n"}, None, 4),
+        ({"1.csv": "5,6\n", "2.csv": "0,1\n1,2.5\n"}, None, 3),
+    ]):  # fmt: skip
+        notes = engine.view(f"t{number}", parts, schema)["notes"]
+        assert "taken for data, but may be a header" in notes[-1], number
+        assert engine.rows(f"SELECT count(*) FROM db.t{number}") == [[rows]], number
+    assert engine.view("plain", one("a,5\nb,1\n"), "k String, n Int64")["notes"] == []
+
+
+def test_a_schema_of_one_column_makes_each_line_a_value(engine):
+    names = one("name\nDoe, Jane\nSmith, John\n")
+    assert "give the table a schema" in engine.view("t", names)["skipped"]
+    assert engine.view("t", names, "name String")["notes"] == []
+    assert engine.table("t") == [["Doe, Jane"], ["Smith, John"]]
+
+
+def test_a_note_on_text_names_the_value_that_no_type_reads(engine):
+    [note] = engine.view("t", one("p\n5%\n"))["notes"]
+    assert note.endswith('no one type reads all of its values exactly, including "5%" in "1.csv"')
+
+
+def test_a_time_may_have_zeros_after_its_microseconds(engine):
+    assert engine.view("t", one("at\n00:00:01.500000000\n"))["notes"] == []
+    assert engine.table("t")[0][0].rstrip("0") == "00:00:01.5"
+    assert engine.columns("t")["at"] == ("TIME" if engine.name == "duckdb" else "Nullable(String)")
 
 
 def test_headers_are_told_from_data(engine):

@@ -47,6 +47,20 @@ def test_values_without_one_type_stay_text(engine):
     assert engine.rows("SELECT ID_1 FROM db.texts ORDER BY id") == [[it] for it in texts]
 
 
+def test_only_null_is_null(engine):
+    for number, word in enumerate(["", " ", "NA", "NULL"]):
+        days = ["2024-01-01", word, None]
+        rows = ({"id": at, "day": it} for at, it in enumerate(days))
+        engine.view(f"t{number}", {"1.jsonl": lines(*rows)})
+        assert [it[1] for it in engine.table(f"t{number}")] == days
+    engine.view("null", {"1.jsonl": lines({"n": 1, "b": True}, {"n": None, "b": None})})
+    assert engine.table("null") == [[1, True], [None, None]]
+    [note] = engine.view("declared", {"1.jsonl": lines({"n": ""})}, "n Int64")["notes"]
+    assert 'a query of column "n" fails' in note
+    with pytest.raises(Exception, match="1.jsonl"):
+        engine.table("declared")
+
+
 def test_keys_stay_keys(engine):
     row = {"0": 1, "a/b~": 2, "a.b": 3, "*": 4, "$.x": [5], "it's \"`": {"k'": 6}, "json": 7}
     engine.view("t", {"k=a%20b/1.jsonl": lines(row)})
@@ -60,6 +74,13 @@ def test_a_later_row_that_does_not_fit_is_an_error(engine):
     for row in [
         '{"id": 1.5}',
         '{"id": "x"}',
+        '{"id": "2"}',
+        '{"id": ""}',
+        '{"id": 3, "n": "1.5"}',
+        '{"id": 3, "day": ""}',
+        '{"id": 3, "at": {"x": "2"}}',
+        '{"id": 3, "at": {"y": [{"z": "TRUE"}]}}',
+        '{"id": 3, "at": {"y": [{"z": ""}]}}',
         '{"id": 18446744073709551619}',
         '{"id": 3, "new": 1}',
         '{"id": 3, "n": 9007199254740993}',
@@ -85,6 +106,13 @@ def test_what_cannot_be_read_has_no_view(engine):
         ('{"a": 1}\nnonsense\n', both, "line 2"),
         ('{"a": 1}\n{"a": }\n', both, "line 2"),
         ('{"a": 1}\n{"a": 2', both, "line 2"),
+        ('{"a": 1}\n{"a": 1, "a": 2}', both, 'line 2: the key "a" is twice'),
+        ('{"a": [{"b": 1, "b": 2}]}', both, 'the key "b" is twice'),
+        ('[{"a": 1}]\n[{"a": 2}]', both, "line 2 has more after the array"),
+        ('[{"a": 1}', both, "no end"),
+        ('[{"a": 1} {"a": 2}]', both, "lacks a comma"),
+        ('[{"a": 1},]', both, "stray comma"),
+        ('[[{"a": 1}]]', both, "not a JSON object"),
         ('{"a": "é"}'.encode("cp1252"), both, "not UTF-8"),
         ('{"a": 1}'.encode("utf-16"), both, "UTF-16"),
         ('\ufeff{"a": 1}', ["duckdb"], "byte-order mark"),

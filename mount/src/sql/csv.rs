@@ -43,12 +43,12 @@ fn membership(sql: &dyn Syntax, table: &Table, group: usize) -> String {
     if table.blanks.is_empty() {
         runs
     } else {
-        format!("({runs}) AND NOT {}", is_blank_part(sql, table))
+        format!("({runs}) AND NOT {}", is_among(sql, &table.blanks))
     }
 }
 
-fn is_blank_part(sql: &dyn Syntax, table: &Table) -> String {
-    let names = Vec::from_iter(table.blanks.iter().map(|(name, _)| sql.literal(name)));
+fn is_among(sql: &dyn Syntax, parts: &[(String, u64)]) -> String {
+    let names = Vec::from_iter(parts.iter().map(|(name, _)| sql.literal(name)));
     format!("({PART} IN ({}))", names.join(", "))
 }
 
@@ -73,8 +73,9 @@ fn row_rules(sql: &impl Cells, table: &Table, group: &Group) -> (String, Vec<Fau
     if *width > 1 {
         not_data.push(format!("{} IS NULL AND {} = ''", cell(1), trimmed(0)));
     }
-    if *width > 1 && table.quirks.is_padded() {
-        not_data.push(format!("concat({all}) = '' AND {} IS NULL", cell(*width)));
+    if *width > 1 && !table.padded.is_empty() {
+        let is_padded = is_among(sql, &table.padded);
+        not_data.push(format!("concat({all}) = '' AND {} IS NULL AND {is_padded}", cell(*width)));
     }
     let is_data = format!("NOT ({})", not_data.join(" OR "));
 
@@ -165,22 +166,25 @@ pub fn query(sql: &impl Cells, view: &View, table: &Table) -> Result<String> {
             sql.checked(&is_data, &faults)
         ));
     }
-    if !table.blanks.is_empty() {
+    // What is left out of these parts is known to be no data only while they stay as they are.
+    let fixed = [(&table.blanks, "was blank"), (&table.padded, "ended with bare delimiters")];
+    for (parts, state) in fixed.into_iter().filter(|(parts, _)| !parts.is_empty()) {
         let mut columns = Vec::from_iter(
             shown().map(|(at, name)| format!("{} AS {}", null(at), sql.identifier(name))),
         );
         columns.extend_from_slice(&keys);
-        let known = table.blanks.iter().map(|(name, size)| sql.literal(&format!("{name}/{size}")));
+        let known = parts.iter().map(|(name, size)| sql.literal(&format!("{name}/{size}")));
         let has_changed = format!(
             "concat({PART}, '/', {}) NOT IN ({})",
             sql.text_of("atomicfs_size"),
             Vec::from_iter(known).join(", ")
         );
-        let problem = sql.literal("it was blank, and has changed; run `atomicfs views` again");
+        let problem =
+            sql.literal(&format!("it {state}, and has changed; run `atomicfs views` again"));
         branches.push(format!(
             "SELECT {} FROM ({}) WHERE {}",
             columns.join(", "),
-            sql.sizes(view, &is_blank_part(sql, table)),
+            sql.sizes(view, &is_among(sql, parts)),
             sql.checked("atomicfs_size IS NULL", &[fault(sql, has_changed, &problem)])
         ));
     }

@@ -137,7 +137,10 @@ impl Layout {
     }
 
     /// The paths of the parts within the table, in the order of their bytes.
-    pub fn parts<'a>(&'a self, table: &'a Path) -> impl Iterator<Item = Result<String>> + 'a {
+    pub fn parts<'a>(
+        &'a self,
+        table: &'a Path,
+    ) -> impl Iterator<Item = Result<String>> + Clone + 'a {
         // What is still to come, last first. The path of a directory ends with a slash.
         let mut pending = vec![String::new()];
         std::iter::from_fn(move || {

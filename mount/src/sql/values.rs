@@ -46,7 +46,8 @@ pub trait Syntax {
 /// Builds the columns of one `SELECT`.
 pub struct Values<'a> {
     sql: &'a dyn Syntax,
-    /// JSON's fractions are doubles by convention, however many digits it takes to write them.
+    /// JSON's fractions are doubles by convention, however many digits it takes to write them. And
+    /// an empty string is not null there.
     is_json: bool,
     functions: Vec<Reading>,
 }
@@ -104,7 +105,7 @@ impl<'a> Values<'a> {
     }
 
     fn careful(&self, written: &str, reading: Reading, spelling: Spelling, column: &str) -> String {
-        let nulls = reading.null_words().chain([""]);
+        let nulls = reading.null_words().chain((!self.is_json).then_some(""));
         let text =
             nulls.fold(format!("trim({written})"), |text, it| format!("nullif({text}, '{it}')"));
         let sql = self.sql;
@@ -217,9 +218,9 @@ pub fn is_a_double(sql: &dyn Syntax, fraction: &str, value: &str, is_json: bool)
 /// A type, for a message.
 fn described(reading: Reading) -> String {
     let example = |order| match order {
-        Order::Iso | Order::YearFirst => "2024-01-31",
-        Order::MonthFirst => "01/31/2024",
-        Order::DayFirst => "31/01/2024",
+        Order::Iso | Order::YearFirst => "2024-01-31".to_owned(),
+        Order::MonthFirst(it) => format!("01{it}31{it}2024"),
+        Order::DayFirst(it) => format!("31{it}01{it}2024"),
     };
     match (reading.kind, reading.spelling) {
         (Type::Integer { bits, is_signed }, _) => {

@@ -10,10 +10,10 @@ const SAMPLE: u32 = 100;
 
 /// A set of spellings, by their places in `Spelling::ALL`.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Spellings(u16);
+pub struct Spellings(u32);
 
 impl Spellings {
-    pub const ALL: Self = Self(u16::MAX);
+    pub const ALL: Self = Self(u32::MAX);
 
     pub fn those(is_wanted: impl Fn(Spelling) -> bool) -> Self {
         let kept = (0..Spelling::ALL.len()).filter(|at| is_wanted(Spelling::ALL[*at]));
@@ -22,10 +22,10 @@ impl Spellings {
 
     /// The spellings in this set that can read the value.
     pub fn reading(self, value: &[u8], is_declared: bool) -> Self {
-        static IMPLIED: LazyLock<[Spellings; 16]> =
+        static IMPLIED: LazyLock<[Spellings; Spelling::ALL.len()]> =
             LazyLock::new(|| Spelling::ALL.map(|one| Spellings::those(|it| one.is_within(it))));
         // `Whole`, and the four that follow it.
-        const NUMBERS: u16 = 0b11_1110;
+        const NUMBERS: u32 = 0b11_1110;
         match value {
             [b'1'..=b'9', rest @ ..]
                 if !is_declared && rest.len() < 15 && rest.iter().all(u8::is_ascii_digit) =>
@@ -69,6 +69,19 @@ fn looks_typed(value: &[u8]) -> bool {
     is_truth || digits > 0 && letters <= 5 && !value[0].is_ascii_alphabetic()
 }
 
+fn trimmed(value: &[u8]) -> &[u8] {
+    let start = value.iter().take_while(|it| **it == b' ').count();
+    let end = value.iter().rposition(|it| *it != b' ').map_or(start, |at| at + 1);
+    &value[start..end]
+}
+
+/// The note on a column that has no type. `misfit` is the value that ruled out the last one.
+pub fn stays_text(label: &str, misfit: &str) -> String {
+    format!(
+        "column {label} stays text: no one type reads all of its values exactly, including {misfit}"
+    )
+}
+
 #[derive(Clone)]
 pub struct Evidence {
     declared: Option<Type>,
@@ -109,17 +122,19 @@ impl Evidence {
         }
     }
 
+    /// For a cell of CSV, where nothing and some words stand for null.
+    pub fn add_cell(&mut self, cell: &[u8], part: &str) {
+        let value = trimmed(cell);
+        match NULL_WORDS.iter().position(|it| it.as_bytes() == value) {
+            Some(at) => self.null_words[at] = true,
+            None if value.is_empty() => {}
+            None => self.add(value, part),
+        }
+    }
+
+    /// For a value that is not null.
     pub fn add(&mut self, value: &[u8], part: &str) {
-        let start = value.iter().take_while(|it| **it == b' ').count();
-        let end = value.iter().rposition(|it| *it != b' ').map_or(start, |at| at + 1);
-        let value = &value[start..end];
-        if value.is_empty() {
-            return;
-        }
-        if let Some(at) = NULL_WORDS.iter().position(|it| it.as_bytes() == value) {
-            self.null_words[at] = true;
-            return;
-        }
+        let value = trimmed(value);
         let named = || format!("{} in {part:?}", excerpt(value));
         self.example.get_or_insert_with(named);
         if self.sampled < SAMPLE {
@@ -189,7 +204,8 @@ impl Evidence {
 /// The one way in which these read a date, or the only spelling that is not a date's.
 fn only(spellings: Spellings) -> Option<Spelling> {
     let is_either = |of: fn(Order) -> Spelling| {
-        spellings.has(of(Order::MonthFirst)) && spellings.has(of(Order::DayFirst))
+        let has = |order| spellings.has(of(order));
+        ['/', '-'].into_iter().any(|it| has(Order::MonthFirst(it)) && has(Order::DayFirst(it)))
     };
     let first = spellings.first()?;
     let is_iso = matches!(first, Spelling::Day(Order::Iso) | Spelling::Moment(Order::Iso));
@@ -257,10 +273,6 @@ pub fn settle(label: &str, kinds: &[(&Evidence, u8)]) -> (Vec<Reading>, Option<S
         return (readings, note.or(nulls));
     }
     let is_surprising = all.declared.is_some() || all.typed >= all.sampled.div_ceil(2);
-    let note = all.misfit.filter(|_| is_surprising).map(|it| {
-        format!(
-            "column {label} stays text: no one type reads both {it} and its other values exactly"
-        )
-    });
+    let note = all.misfit.filter(|_| is_surprising).map(|it| stays_text(label, &it));
     (text, note)
 }

@@ -21,14 +21,14 @@ impl Type {
     pub const INT64: Self = Self::Integer { bits: 64, is_signed: true };
 }
 
-/// The order of a date's fields.
+/// The order of a date's fields. Where that is a matter of custom, so is the separator between them.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Order {
     /// `2024-01-31` and nothing else.
     Iso,
     YearFirst,
-    MonthFirst,
-    DayFirst,
+    MonthFirst(char),
+    DayFirst(char),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -88,12 +88,11 @@ pub const MAX_WRITTEN_DIGITS: usize = 60;
 const CLOCK: &str = r"([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d{1,6}0*)?)?";
 
 impl Order {
-    fn pattern(self) -> &'static str {
+    fn pattern(self) -> String {
         match self {
-            Self::Iso => r"\d{4}-\d\d-\d\d",
-            Self::YearFirst => r"\d{4}[-/.]\d\d?[-/.]\d\d?",
-            Self::MonthFirst => r"\d\d?[-/]\d\d?[-/]\d{4}",
-            Self::DayFirst => r"\d\d?[-/.]\d\d?[-/.]\d{4}",
+            Self::Iso => r"\d{4}-\d\d-\d\d".to_owned(),
+            Self::YearFirst => r"\d{4}[-/.]\d\d?[-/.]\d\d?".to_owned(),
+            Self::MonthFirst(it) | Self::DayFirst(it) => format!(r"\d\d?[{it}]\d\d?[{it}]\d{{4}}"),
         }
     }
 
@@ -101,8 +100,8 @@ impl Order {
     pub fn places(self) -> [usize; 3] {
         match self {
             Self::Iso | Self::YearFirst => [0, 1, 2],
-            Self::MonthFirst => [2, 0, 1],
-            Self::DayFirst => [2, 1, 0],
+            Self::MonthFirst(_) => [2, 0, 1],
+            Self::DayFirst(_) => [2, 1, 0],
         }
     }
 
@@ -121,7 +120,7 @@ impl Order {
 
 impl Spelling {
     /// Of those that give one type, the stricter come first.
-    pub(super) const ALL: [Self; 16] = [
+    pub(super) const ALL: [Self; 22] = [
         Self::Truth,
         Self::Whole,
         Self::Point { is_grouped: false },
@@ -130,12 +129,18 @@ impl Spelling {
         Self::Comma { is_grouped: true },
         Self::Day(Order::Iso),
         Self::Day(Order::YearFirst),
-        Self::Day(Order::MonthFirst),
-        Self::Day(Order::DayFirst),
+        Self::Day(Order::MonthFirst('/')),
+        Self::Day(Order::MonthFirst('-')),
+        Self::Day(Order::DayFirst('/')),
+        Self::Day(Order::DayFirst('-')),
+        Self::Day(Order::DayFirst('.')),
         Self::Moment(Order::Iso),
         Self::Moment(Order::YearFirst),
-        Self::Moment(Order::MonthFirst),
-        Self::Moment(Order::DayFirst),
+        Self::Moment(Order::MonthFirst('/')),
+        Self::Moment(Order::MonthFirst('-')),
+        Self::Moment(Order::DayFirst('/')),
+        Self::Moment(Order::DayFirst('-')),
+        Self::Moment(Order::DayFirst('.')),
         Self::Zoned,
         Self::Clock,
     ];
@@ -189,13 +194,13 @@ impl Spelling {
             Self::Whole => r"(0|-?[1-9]\d*)".to_owned(),
             Self::Point { .. } => number(r"\."),
             Self::Comma { .. } => number(","),
-            Self::Day(order) => order.pattern().to_owned(),
+            Self::Day(order) => order.pattern(),
             Self::Moment(order) => format!("{}([T ]{CLOCK})?", order.pattern()),
             Self::Zoned => format!(
                 r"{}[T ]{CLOCK} ?(Z|UTC|[-+](0\d|1[0-4])(:?[0-5]\d)?)",
                 Order::Iso.pattern()
             ),
-            Self::Clock => r"([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.\d{1,6})?".to_owned(),
+            Self::Clock => r"([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.\d{1,6}0*)?".to_owned(),
         };
         format!("^{pattern}$")
     }
@@ -203,7 +208,7 @@ impl Spelling {
     /// Whether the spelling at this place in `ALL` reads the value, and exactly.
     #[cfg_attr(not(test), expect(clippy::expect_used, reason = "the patterns are constant"))]
     pub(super) fn reads(at: usize, value: &[u8], is_declared: bool) -> bool {
-        static PATTERNS: LazyLock<[[Regex; 16]; 2]> = LazyLock::new(|| {
+        static PATTERNS: LazyLock<[[Regex; Spelling::ALL.len()]; 2]> = LazyLock::new(|| {
             let compiled = |it: String| {
                 RegexBuilder::new(&it).unicode(false).build().expect("the patterns are constant")
             };

@@ -10,7 +10,10 @@ use crate::survey::Type;
 use crate::survey::json::{Field, Table, Value};
 
 const SETTINGS: &str = "input_format_skip_unknown_fields = 0, input_format_null_as_default = 1, \
-    input_format_json_ignore_unknown_keys_in_named_tuple = 0, optimize_count_from_files = 0";
+    input_format_json_ignore_unknown_keys_in_named_tuple = 0, optimize_count_from_files = 0, \
+    allow_suspicious_variant_types = 1";
+/// ClickHouse reads any value as a `String`, but only a string as this, which it tries first.
+const QUOTED: &str = "FixedString(64)";
 
 /// The fields as a list of columns: as the parts have them, or as the view does.
 fn structure(fields: &[Field], is_written: bool) -> Result<String> {
@@ -30,6 +33,7 @@ fn structure(fields: &[Field], is_written: bool) -> Result<String> {
 fn type_name(value: &Value, is_written: bool) -> Result<String> {
     Ok(match value {
         Value::Scalar(reading) if !is_written => Clickhouse.type_name(reading.kind),
+        Value::Scalar(_) if value.is_unquoted() => format!("Variant({QUOTED}, String)"),
         Value::Scalar(_) | Value::Mixed => Clickhouse.type_name(Type::Text),
         Value::List(item) => format!("Array({})", type_name(item, is_written)?),
         Value::Struct(fields) => format!("Tuple({})", structure(fields, is_written)?),
@@ -38,6 +42,13 @@ fn type_name(value: &Value, is_written: bool) -> Result<String> {
 
 fn read(values: &mut Values, written: &str, value: &Value, name: &str, depth: usize) -> String {
     match value {
+        Value::Scalar(reading) if value.is_unquoted() => {
+            let text = format!(
+                "coalesce(variantElement({written}, 'String'), \
+                 concat('\"', toStringCutToZero(variantElement({written}, '{QUOTED}')), '\"'))"
+            );
+            values.read(&text, *reading, name)
+        }
         Value::Scalar(reading) => values.read(written, *reading, name),
         Value::Mixed => written.to_owned(),
         Value::List(item) => {

@@ -23,9 +23,17 @@ fn unknown_key(found: &str, fields: &[Field]) -> Fault {
     fault(&Duckdb, is_odd, &problem)
 }
 
+/// A value as it is written, so that a string keeps its quotes.
+fn written(json: &str) -> String {
+    format!("nullif({json}::VARCHAR, 'null')")
+}
+
 fn read(values: &mut Values, json: &str, value: &Value, name: &str, depth: usize) -> String {
     let inner = format!("atomicfs_item{depth}");
     match value {
+        Value::Scalar(reading) if value.is_unquoted() => {
+            values.read(&written(json), *reading, name)
+        }
         Value::Scalar(reading) => values.read(&format!("({json} ->> '$')"), *reading, name),
         Value::Mixed => format!("({json} ->> '$')"),
         Value::List(item) => {
@@ -83,14 +91,22 @@ pub fn query(view: &View, table: &Table) -> Result<String> {
     let mut values = Values::new(&Duckdb, true);
     let pointer =
         |it: &Field| literal(&format!("/{}", it.key.replace('~', "~0").replace('/', "~1")));
-    let (mut columns, mut scalars) = (Vec::new(), Vec::new());
+    let (mut columns, mut scalars, mut unquoted) = (Vec::new(), Vec::new(), Vec::new());
     for field in table.fields.iter().filter(|it| !keys::has(view.layout, &it.name)) {
-        let value = if let Value::Scalar(reading) = field.value {
-            scalars.push(pointer(field));
-            values.read(&format!("atomicfs_scalars[{}]", scalars.len()), reading, &field.name)
-        } else {
-            let json = format!("(atomicfs_json -> {})", pointer(field));
-            read(&mut values, &json, &field.value, &field.name, 0)
+        let value = match field.value {
+            Value::Scalar(reading) if field.value.is_unquoted() => {
+                unquoted.push(pointer(field));
+                let json = format!("atomicfs_unquoted[{}]", unquoted.len());
+                values.read(&written(&json), reading, &field.name)
+            }
+            Value::Scalar(reading) => {
+                scalars.push(pointer(field));
+                values.read(&format!("atomicfs_scalars[{}]", scalars.len()), reading, &field.name)
+            }
+            _ => {
+                let json = format!("(atomicfs_json -> {})", pointer(field));
+                read(&mut values, &json, &field.value, &field.name, 0)
+            }
         };
         columns.push(format!("{value} AS {}", identifier(&field.name)));
     }
@@ -109,10 +125,12 @@ pub fn query(view: &View, table: &Table) -> Result<String> {
     let naming = Naming::by_hive(view, &["json".to_owned()]);
     Ok(format!(
         "{} FROM (SELECT json AS atomicfs_json, json_keys(json) AS atomicfs_keys, \
-         json_extract_string(json, [{}]::VARCHAR[]) AS atomicfs_scalars, {} \
+         json_extract_string(json, [{}]::VARCHAR[]) AS atomicfs_scalars, \
+         json_extract(json, [{}]::VARCHAR[]) AS atomicfs_unquoted, {} \
          FROM read_json_objects({}, format = 'auto', {})) WHERE {}",
         values.select(&columns),
         scalars.join(", "),
+        unquoted.join(", "),
         naming.columns(PATH),
         globs(view),
         naming.options(),

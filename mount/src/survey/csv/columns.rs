@@ -47,7 +47,7 @@ pub fn settle(table: &mut Table, survey: &mut Survey) -> Result<()> {
         }
         if group.follows_schema && group.shape.header.is_some() {
             survey.note(format!(
-                "the header of {:?} has none of the schema's names, so its columns go by their order",
+                "the header of {:?} lacks the schema's names, so its columns go by their order",
                 group.part
             ));
         }

@@ -15,8 +15,16 @@ pub enum Verdict {
     Header,
     /// It is text above text, or years above other numbers.
     LikelyHeader,
+    /// It is taken for data, although a header can look like it.
+    LikelyData,
     Data,
     Ambiguous,
+}
+
+impl Verdict {
+    pub fn is_data(self) -> bool {
+        matches!(self, Self::LikelyData | Self::Data)
+    }
 }
 
 pub struct Start {
@@ -56,17 +64,45 @@ pub fn declared_names(record: &Record, declared: &[Column]) -> usize {
     names.filter(|name| declared.iter().any(|it| is_same_name(&it.name, name))).count()
 }
 
+/// pandas numbers the columns that have no names, and puts its index before them. Returns how many
+/// cells the index has, if the record is like that.
+fn index_width(record: &Record) -> Option<usize> {
+    let width = record.cells().position(is_value)?;
+    let mut numbers = record.cells().skip(width).enumerate();
+    numbers.all(|(at, cell)| cell == at.to_string().as_bytes()).then_some(width)
+}
+
+/// Whether the record has the schema's first names for its index, and numbers for the other columns.
+pub fn numbers_schema(record: &Record, declared: &[Column]) -> bool {
+    let is_named = |at: usize| declared[at].name.as_bytes().eq_ignore_ascii_case(record.cell(at));
+    record.len() == declared.len()
+        && index_width(record).is_some_and(|width| {
+            width > 0 && width == declared_names(record, declared) && (0..width).all(is_named)
+        })
+}
+
+/// The verdict on numbered columns after an index without a name, if the index below bears it out.
+fn judge_index(first: &Record, rows: &[&Record]) -> Option<Verdict> {
+    if index_width(first) != Some(1) || !first.cell(0).is_empty() || rows.is_empty() {
+        return None;
+    }
+    if rows.iter().enumerate().all(|(at, it)| it.cell(0) == at.to_string().as_bytes()) {
+        return Some(Verdict::Header);
+    }
+    let is_whole = rows.iter().all(|it| !it.cell(0).is_empty());
+    (is_whole && first.len() > 2).then_some(Verdict::LikelyHeader)
+}
+
 fn judge(first: &Record, rest: &[Record], declared: &[Column]) -> Verdict {
     let named = declared_names(first, declared);
-    if named * 2 > first.len().min(declared.len()) {
+    if named * 2 > first.len().min(declared.len()) || numbers_schema(first, declared) {
         return Verdict::Header;
     }
     let rows = rest.iter().filter(|it| it.len() == first.len() && !it.has_cells_of(first));
     let rows = Vec::from_iter(rows.take(ROWS));
-    // pandas numbers the columns that have no names.
-    let numbers = first.cells().skip_while(|it| it.is_empty());
-    let is_numbered = first.filled() > 1
-        && numbers.enumerate().all(|(at, cell)| cell == at.to_string().as_bytes());
+    let index = index_width(first);
+    let is_numbered =
+        first.filled() > 1 && index.is_some_and(|it| first.cells().take(it).all(<[u8]>::is_empty));
     let (mut names, mut periods, mut values, mut recurs, mut is_all_whole) = (0, 0, 0, false, true);
     let mut is_above_text = false;
     for (at, cell) in first.cells().enumerate().filter(|(_, it)| !is_absent(it)) {
@@ -99,9 +135,7 @@ fn judge(first: &Record, rest: &[Record], declared: &[Column]) -> Verdict {
                 .enumerate()
                 .all(|(at, it)| is_text(at) || is_absent(it) || is_value(it))
     };
-    match (names, periods, values) {
-        (0, ..) if fits_schema() => Verdict::Data,
-        _ if declared.len() == first.len() && values == 0 => Verdict::Header,
+    let without_schema = match (names, periods, values) {
         _ if is_numbered && is_above_text => Verdict::Header,
         _ if is_numbered && !rows.is_empty() && (first.len() > 2 || !is_all_whole) => {
             Verdict::Ambiguous
@@ -110,8 +144,17 @@ fn judge(first: &Record, rest: &[Record], declared: &[Column]) -> Verdict {
         (1.., _, 0) => Verdict::Header,
         (0, 2.., 0) => Verdict::LikelyHeader,
         (0, 0, 0) if !recurs && !lacks_value => Verdict::LikelyHeader,
+        (0, _, 1..) if index.is_some() => Verdict::LikelyData,
         (0, _, 1..) => Verdict::Data,
         _ => Verdict::Ambiguous,
+    };
+    match (judge_index(first, &rows), without_schema) {
+        (Some(_), Verdict::Header) => Verdict::Header,
+        (Some(verdict), _) => verdict,
+        (None, Verdict::Data) => Verdict::Data,
+        _ if names == 0 && fits_schema() => Verdict::LikelyData,
+        _ if declared.len() == first.len() && values == 0 => Verdict::Header,
+        (None, verdict) => verdict,
     }
 }
 

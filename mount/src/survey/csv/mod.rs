@@ -65,26 +65,57 @@ pub struct Table {
     pub runs: Vec<(String, usize)>,
     /// The parts that have no row, but more than an engine would pass over. Each is with its size.
     pub blanks: Vec<(String, u64)>,
+    /// The parts whose last rows hold only delimiters, and are left out. Each is with its size.
+    pub padded: Vec<(String, u64)>,
     /// Whether any part has neither a row nor a header.
     pub has_empty_parts: bool,
     pub is_tsv: bool,
     pub quirks: Quirks,
     /// The only part with a header, while nothing has confirmed that it is one.
     doubt: Option<String>,
+    /// The first part whose first row is taken for data and may be a header, and how many more there are.
+    doubtful_data: Option<(String, usize)>,
+    /// Whether a doubtful first row is taken for a header, because every part starts with it.
+    has_common_header: bool,
+}
+
+/// Whether there are other parts, and all of them that are not blank start with the row that this one does.
+fn is_start_of_all(
+    survey: &Survey,
+    form: &Form,
+    source: &Source,
+    others: impl Iterator<Item = Result<String>>,
+) -> Result<bool> {
+    // One value, or the only row of a part, is too easily the same by chance.
+    let top = form.top(source);
+    let Some(row) = top.first().filter(|it| it.len() > 1 && top.len() > 1) else {
+        return Ok(false);
+    };
+    let mut has_other = false;
+    for name in others {
+        // The survey names a part that cannot be read when it comes to that part.
+        let Ok(Some(other)) = Source::open(&survey.table.join(name?)) else { continue };
+        match form.top(&other).first() {
+            Some(it) if it.has_cells_of(row) => has_other = true,
+            Some(it) if !it.is_blank() => return Ok(false),
+            _ => {}
+        }
+    }
+    Ok(has_other)
 }
 
 impl Table {
     /// `parts` come in the order of their names. An error says why there can be no view.
     pub fn survey(
         survey: &mut Survey,
-        parts: impl Iterator<Item = Result<String>>,
+        mut parts: impl Iterator<Item = Result<String>> + Clone,
         is_tsv: bool,
     ) -> Result<Self> {
         let mut table = Self { is_tsv, ..Self::default() };
         let delimiters: &[u8] = if is_tsv { b"\t" } else { b",;\t|" };
-        for name in parts {
+        while let Some(name) = parts.next() {
             let name = name?;
-            table.add(survey, &name, delimiters).with_context(|| format!("{name:?}"))?;
+            table.add(survey, &name, delimiters, &parts).with_context(|| format!("{name:?}"))?;
         }
         ensure!(!table.groups.is_empty(), "its parts have no header and no row");
         if let Some(place) = table.quirks.swallowed_rows.as_ref().filter(|_| is_tsv) {
@@ -92,17 +123,38 @@ impl Table {
                 "the quote on {place} can be an ordinary character, or start a value of several lines"
             );
         }
+        if !table.quirks.is_padded() {
+            table.padded.clear();
+        }
+        ensure!(
+            table.padded.len() <= MAX_RUNS,
+            "more than {MAX_RUNS} parts end with rows of bare delimiters; remove those rows"
+        );
         table.quirks.notes(is_tsv).for_each(|it| survey.note(it));
         if let Some(part) = table.doubt.as_ref().filter(|_| table.quirks.misfit.is_none()) {
             survey.note(format!(
                 "the first row of {part:?} is taken for a header; if it is none, give the table a schema"
             ));
         }
+        if let Some((part, more)) = &table.doubtful_data {
+            let more = if *more > 0 { format!(" and of {more} more") } else { String::new() };
+            survey.note(format!(
+                "the first row of {part:?}{more} is taken for data, but may be a header; \
+                 if it is one, give the table a schema with its names"
+            ));
+        }
         columns::settle(&mut table, survey)?;
         Ok(table)
     }
 
-    fn add(&mut self, survey: &mut Survey, name: &str, delimiters: &[u8]) -> Result<()> {
+    /// `rest` are the parts after this one.
+    fn add(
+        &mut self,
+        survey: &mut Survey,
+        name: &str,
+        delimiters: &[u8],
+        rest: &(impl Iterator<Item = Result<String>> + Clone),
+    ) -> Result<()> {
         let Some(source) = Source::open(&survey.table.join(name))? else { return Ok(()) };
         let last = self.runs.last().map(|(_, group)| &self.groups[*group]);
         let known = last.into_iter().chain(&self.groups).find_map(|it| {
@@ -115,17 +167,50 @@ impl Table {
             None => sniffing::sniff(&source, delimiters, &survey.declared)?,
         };
         let Some(mut form) = form else { return self.add_blank(name, &source) };
-        let is_sure = form.start.verdict == Verdict::Header;
-        // A first row that is odd does not make one part of many have a header.
-        if form.start.verdict == Verdict::Ambiguous && last.is_some_and(|it| it.written.is_none()) {
-            form.start.verdict = Verdict::Data;
+        let is_first = self.groups.is_empty();
+        let is_common = is_first
+            && !matches!(form.start.verdict, Verdict::Header | Verdict::LikelyHeader)
+            && is_start_of_all(survey, &form, &source, rest.clone())?;
+        // Parts can also start with the same data, and a schema that the row fits says that they do.
+        self.has_common_header |= is_common
+            && (form.start.verdict == Verdict::Ambiguous
+                || form.start.verdict == Verdict::LikelyData && survey.declared.is_empty());
+        form.start.verdict = match form.start.verdict {
+            _ if self.has_common_header => Verdict::Header,
+            Verdict::Data if is_common => Verdict::LikelyData,
+            // A first row that is odd does not make one part of many have a header.
+            Verdict::Ambiguous if last.is_some_and(|it| it.written.is_none()) => {
+                Verdict::LikelyData
+            }
+            verdict => verdict,
+        };
+        if is_first && self.has_common_header {
+            survey.note(format!(
+                "the first row of {name:?} is taken for a header, since all parts start with it; \
+                 if it is none, give the table a schema"
+            ));
         }
+        let is_sure = form.start.verdict == Verdict::Header;
         ensure!(
             form.start.verdict != Verdict::Ambiguous,
             "its first row can be a header or data; give the table a schema"
         );
+        let size = source.size;
         let part = Part::read(survey, name, source, &form)?;
-        let is_first = self.groups.is_empty();
+        if part.quirks.is_padded() && self.padded.len() <= MAX_RUNS {
+            self.padded.push((name.to_owned(), size));
+        }
+        let is_all_text = part.follows_schema && survey.declares_only_text();
+        if form.start.verdict == Verdict::LikelyData || part.header.is_none() && is_all_text {
+            match &mut self.doubtful_data {
+                Some((_, more)) => *more += 1,
+                None => self.doubtful_data = Some((name.to_owned(), 0)),
+            }
+        } else if is_first && part.header.is_none() && !part.follows_schema {
+            survey.note(format!(
+                "the first row of {name:?} is taken for data; a schema can name the columns"
+            ));
+        }
         self.doubt = (is_first && !is_sure && part.header.is_some()).then(|| name.to_owned());
         self.add_rows(survey, name, part, is_sure)
     }
@@ -172,16 +257,6 @@ impl Table {
             pairs.for_each(|(own, other)| own.absorb(other));
         } else {
             self.require_compatible(&shape, &part, is_sure, survey)?;
-            if self.groups.is_empty() && shape.header.is_none() && !part.follows_schema {
-                survey.note(format!(
-                    "the first row of {name:?} is taken for data; a schema can name the columns"
-                ));
-            }
-            if shape.header.is_none() && part.follows_schema && survey.declares_only_text() {
-                survey.note(format!(
-                    "the first row of {name:?} lacks the schema's names, and is taken for data"
-                ));
-            }
             if let Some(title) = &part.title {
                 survey.note(format!("what is above the header of {name:?} is left out: {title}"));
             }

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::header::{self, Verdict};
+use super::header;
 use super::records::{Dialect, Record, Records};
 use super::sniffing::{Form, fallbacks};
 use super::{NULL_MARK, Quirks};
@@ -69,8 +69,10 @@ impl Part {
         if form.has_short_header {
             record.pad();
         }
-        let header = (form.start.verdict != Verdict::Data).then(|| record.clone());
-        let is_named = header.is_some() && header::declared_names(record, &survey.declared) > 0;
+        let header = (!form.start.verdict.is_data()).then(|| record.clone());
+        let is_named = header.is_some()
+            && header::declared_names(record, &survey.declared) > 0
+            && !header::numbers_schema(record, &survey.declared);
         let follows_schema = !is_named && record.len() == survey.declared.len();
         let evidence = record.cells().enumerate().map(|(at, cell)| {
             let declared = match (follows_schema, is_named) {
@@ -118,6 +120,10 @@ impl Part {
             has_row = records.read(&mut record)?;
         }
         survey.has_read(records.bytes_read());
+        if has_row {
+            // Other rows may follow in what has not been read.
+            part.quirks.end_bare_rows();
+        }
         part.encoding = detector.conclude(marked)?;
         part.quirks.mixed_line_ends = records.mixes_line_ends().then(|| format!("{name:?}"));
         part.quirks.beyond_latin1 =
@@ -140,9 +146,7 @@ impl Part {
         } else if is_bare {
             quirks.bare_at_end.get_or_insert_with(place);
         } else {
-            if let Some(bare) = quirks.bare_at_end.take() {
-                quirks.bare_within.get_or_insert(bare);
-            }
+            quirks.end_bare_rows();
             if row.cell(width - 1).last().is_some_and(|it| b"\r\n".contains(it)) {
                 quirks.line_end_in_last_cell.get_or_insert_with(place);
             }
@@ -156,7 +160,7 @@ impl Part {
                 if cell == NULL_MARK.as_bytes() {
                     quirks.null_mark.get_or_insert_with(place);
                 } else {
-                    evidence.add(cell, name);
+                    evidence.add_cell(cell, name);
                 }
             }
         }

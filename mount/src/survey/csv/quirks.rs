@@ -44,6 +44,13 @@ impl Quirks {
         }
     }
 
+    /// Takes note that the part goes on after its rows of bare delimiters, if it has had any.
+    pub(super) fn end_bare_rows(&mut self) {
+        if let Some(bare) = self.bare_at_end.take() {
+            self.bare_within.get_or_insert(bare);
+        }
+    }
+
     /// Many writers of TSV never quote, and escape with backslashes or not at all.
     pub(super) fn add_tabbed(&mut self, row: &Record, place: impl Fn() -> String) {
         if row.has_quotes && row.cells().any(|it| it.contains(&b'\t') && it.contains(&b'\n')) {
@@ -71,7 +78,7 @@ impl Quirks {
     }
 
     /// Spreadsheets pad a table with such rows. Among other rows, they are rows of nulls.
-    pub fn is_padded(&self) -> bool {
+    pub(super) fn is_padded(&self) -> bool {
         self.bare_at_end.is_some() && self.bare_within.is_none()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 
 use super::header::{self, Start, Verdict};
 use super::records::{Dialect, Quoting, Record, Records};
@@ -50,6 +50,12 @@ impl Form {
             && records[..titles].iter().all(|it| header::is_title(it, header.len()));
         let start = Start { titles, verdict: Verdict::Header };
         fits.then_some(Self { dialect, start, has_short_header })
+    }
+
+    /// The header or the first row of a part that is read in this way, and the record after it.
+    pub fn top(&self, source: &Source) -> Vec<Record> {
+        let records = parse(source, self.dialect, self.start.titles + 2).unwrap_or_default();
+        records.into_iter().skip(self.start.titles).collect()
     }
 }
 
@@ -131,7 +137,7 @@ impl Candidate {
 
     fn into_form(self) -> Form {
         let has_short_header =
-            self.short_header == Some(self.start.titles) && self.start.verdict != Verdict::Data;
+            self.short_header == Some(self.start.titles) && !self.start.verdict.is_data();
         Form { dialect: self.dialect, start: self.start, has_short_header }
     }
 }
@@ -172,15 +178,24 @@ pub fn sniff(source: &Source, delimiters: &[u8], declared: &[Column]) -> Result<
         }
     }
     if candidates.iter().all(|it| it.table()[0].len() == 1) {
-        let is_declared = header::declared_names(&candidates[0].table()[0], declared) == 1;
-        for other in candidates.iter().skip(usize::from(is_declared) * delimiters.len()) {
-            let cut = other.table().iter().filter(|it| it.len() > 1).count();
-            ensure!(
-                cut == 0 || cut * 2 < other.table().len(),
-                "its first line has no {:?} and most others do, so it may be a title or a header; \
-                 quote the values, or give the table a schema",
-                char::from(other.dialect.delimiter)
-            );
+        let is_mostly_cut = |it: &Candidate| {
+            let cut = it.table().iter().filter(|it| it.len() > 1).count();
+            cut > 0 && cut * 2 >= it.table().len()
+        };
+        if header::declared_names(&candidates[0].table()[0], declared) == 0 {
+            if let Some(other) = candidates.iter().find(|it| is_mostly_cut(it)) {
+                bail!(
+                    "its first line has no {:?} and most others do, so it may be a title or a header; \
+                     quote the values, or give the table a schema with the header's names",
+                    char::from(other.dialect.delimiter)
+                );
+            }
+        } else if declared.len() == 1
+            && is_mostly_cut(&candidates[0])
+            && let Some(unused) = delimiters.iter().rfind(|it| !source.head.contains(it))
+        {
+            // Each line is one value of the schema's only column.
+            return Ok(Candidate::new(source, *unused, declared)?.map(Candidate::into_form));
         }
         return Ok(Some(candidates.swap_remove(0).into_form()));
     }

@@ -31,6 +31,13 @@ pub enum Value {
     Struct(Vec<Field>),
 }
 
+impl Value {
+    /// Whether it is read from JSON's own numbers or booleans, so that a string does not fit.
+    pub fn is_unquoted(&self) -> bool {
+        matches!(self, Self::Scalar(it) if !it.is_declared && it.spelling.is_some_and(|it| !is_iso(it)))
+    }
+}
+
 pub struct Field {
     pub key: String,
     /// The key, unless another differs from it only in case.
@@ -66,18 +73,25 @@ enum Seen {
 #[derive(Default)]
 struct Keys {
     seen: Vec<(String, Seen)>,
-    places: HashMap<String, usize>,
+    /// Each key's place in `seen`, and the number of the last JSON object that had it.
+    places: HashMap<String, (usize, u64)>,
+    /// How many JSON objects have been begun.
+    objects: u64,
 }
 
 impl Keys {
     fn entry(&mut self, key: String, new: impl FnOnce(&str) -> Seen) -> Result<&mut Seen> {
         ensure!(!key.contains('\0'), "the key {key:?} has a NUL in it");
-        let at = self.places.get(&key).copied().unwrap_or_else(|| {
-            self.places.insert(key.clone(), self.seen.len());
+        let at = if let Some((at, object)) = self.places.get_mut(&key) {
+            ensure!(*object != self.objects, "the key {key:?} is twice in one object");
+            *object = self.objects;
+            *at
+        } else {
+            self.places.insert(key.clone(), (self.seen.len(), self.objects));
             let seen = new(&key);
             self.seen.push((key, seen));
             self.seen.len() - 1
-        });
+        };
         Ok(&mut self.seen[at].1)
     }
 
@@ -171,6 +185,7 @@ impl Reader<'_> {
                 true
             }
             (Seen::Struct(keys), b'{') => {
+                keys.objects += 1;
                 for (key, value) in pairs(json)? {
                     let seen = keys.entry(key, |_| {
                         *self.keys += 1;
@@ -216,9 +231,7 @@ impl Seen {
                 Value::Struct(keys.into_fields(&format!("{name}."), survey))
             }
             Self::Mixed(cause) => {
-                survey.note(format!(
-                    "column {name:?} stays text: no one type reads both {cause} and its other values exactly"
-                ));
+                survey.note(evidence::stays_text(&format!("{name:?}"), &cause));
                 Value::Mixed
             }
             Self::Nothing | Self::Struct(_) => Value::Mixed,
@@ -267,8 +280,11 @@ impl Table {
                 str::from_utf8(&row).ok().with_context(|| format!("line {line} is not UTF-8"))?;
             let found =
                 pairs(text).ok().with_context(|| format!("line {line} is not valid JSON"))?;
+            keys.objects += 1;
             for (key, value) in found {
-                reader.add(keys.entry(key, |it| expected(survey.type_of(it)))?, value.get(), 0)?;
+                let seen = keys.entry(key, |it| expected(survey.type_of(it)));
+                let added = seen.and_then(|seen| reader.add(seen, value.get(), 0));
+                added.with_context(|| format!("line {line}"))?;
                 ensure!(keys.seen.len() <= MAX_COLUMNS, "it has more than {MAX_COLUMNS} keys");
             }
             if reader.has_long_fraction {

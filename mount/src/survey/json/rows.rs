@@ -9,7 +9,20 @@ use crate::survey::MAX_ROW_BYTES;
 /// What Python writes for floats that JSON has no word for. A sign can come before either.
 const NOT_FINITE: [&[u8]; 2] = [b"NaN", b"Infinity"];
 
+/// What came last outside the rows.
+#[derive(Clone, Copy)]
+enum After {
+    Nothing,
+    /// A row that is in no array.
+    Row,
+    ArrayStart,
+    Item,
+    Comma,
+    ArrayEnd,
+}
+
 pub struct Rows<R> {
+    after: After,
     input: std::io::Bytes<R>,
     line: u64,
     bytes_read: u64,
@@ -19,7 +32,13 @@ pub struct Rows<R> {
 
 impl<R: BufRead> Rows<R> {
     pub fn new(input: R) -> Self {
-        Self { input: input.bytes(), line: 1, bytes_read: 0, not_finite: None }
+        Self {
+            after: After::Nothing,
+            input: input.bytes(),
+            line: 1,
+            bytes_read: 0,
+            not_finite: None,
+        }
     }
 
     pub fn bytes_read(&self) -> u64 {
@@ -37,15 +56,36 @@ impl<R: BufRead> Rows<R> {
         Ok(byte)
     }
 
+    /// Reads past the brace with which the next row starts, and says whether there is one.
+    fn find_row(&mut self) -> Result<bool> {
+        loop {
+            let (byte, line) = (self.next_byte()?, self.line);
+            self.after = match (self.after, byte) {
+                (after, Some(b' ' | b'\t' | b'\r' | b'\n')) => after,
+                (After::Nothing | After::Row | After::ArrayEnd, None) => return Ok(false),
+                (_, None) => bail!("its array has no end"),
+                (After::Nothing | After::Row, Some(b'{')) => After::Row,
+                (After::Nothing, Some(b'[')) => After::ArrayStart,
+                (After::ArrayStart | After::Comma, Some(b'{')) => After::Item,
+                (After::Item, Some(b',')) => After::Comma,
+                (After::ArrayStart | After::Item, Some(b']')) => After::ArrayEnd,
+                (After::ArrayEnd, _) => {
+                    bail!("line {line} has more after the array, and a part can hold only one")
+                }
+                (After::Item, _) => bail!("line {line} lacks a comma between the array's items"),
+                (_, Some(b',' | b']')) => bail!("line {line} has a stray comma or bracket"),
+                _ => bail!("line {line} is not a JSON object"),
+            };
+            if byte == Some(b'{') {
+                return Ok(true);
+            }
+        }
+    }
+
     /// Reads the next into `row`, and returns the line that it starts on.
     pub fn read(&mut self, row: &mut Vec<u8>) -> Result<Option<u64>> {
-        loop {
-            match self.next_byte()? {
-                Some(b'{') => break,
-                Some(b' ' | b'\t' | b'\r' | b'\n' | b'[' | b']' | b',') => {}
-                Some(_) => bail!("line {} is not a JSON object", self.line),
-                None => return Ok(None),
-            }
+        if !self.find_row()? {
+            return Ok(None);
         }
         let (line, mut depth, mut is_in_text, mut is_escaped) = (self.line, 1_u32, false, false);
         row.clear();
