@@ -96,7 +96,7 @@ impl Printer {
         let found = path.to_str().context("its path is not UTF-8").and_then(|text| {
             let layout = output::while_waiting("listing a table", || Layout::of(path))?;
             let (contents, mut notes) = output::while_waiting("reading a table", || {
-                Contents::of(path, &layout, self.reads_all)
+                Contents::of(path, &layout, engine, self.reads_all)
             })?;
             notes.extend(
                 layout

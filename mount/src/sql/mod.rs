@@ -18,20 +18,29 @@ pub use self::layout::Layout;
 use crate::heuristics::file_names::Format;
 use crate::survey::{self, Survey};
 
-/// What a view must know of its parts' insides. Parquet describes itself.
+/// What a view must know of its parts' insides.
 pub enum Contents {
-    Parquet,
+    Parquet(survey::parquet::Table),
     Csv(Box<survey::csv::Table>),
     Json(survey::json::Table),
 }
 
 impl Contents {
     /// Also returns what the user should know of the view. An error says why there can be none.
-    pub fn of(table: &Path, layout: &Layout, reads_all: bool) -> Result<(Self, Vec<String>)> {
+    pub fn of(
+        table: &Path,
+        layout: &Layout,
+        engine: Engine,
+        reads_all: bool,
+    ) -> Result<(Self, Vec<String>)> {
         let (mut survey, parts) =
             (Survey::new(table, &layout.keys, reads_all), layout.parts(table));
         let contents = match layout.format {
-            Format::Parquet => return Ok((Self::Parquet, Vec::new())),
+            Format::Parquet => Self::Parquet(survey::parquet::Table::survey(
+                &mut survey,
+                parts,
+                engine == Engine::Duckdb,
+            )?),
             Format::JsonLines => Self::Json(survey::json::Table::survey(&mut survey, parts)?),
             format => Self::Csv(
                 survey::csv::Table::survey(&mut survey, parts, format == Format::Tsv)?.into(),

@@ -1,6 +1,7 @@
 //! SQL that makes a value of its text, or fails. Both engines go through the same steps.
 
 use crate::survey::json::MAX_DIGITS;
+use crate::survey::parquet::exact_below;
 use crate::survey::{MAX_WRITTEN_DIGITS, Order, Reading, Spelling, Type};
 
 /// The column that holds the name of a row's part, within its table.
@@ -55,6 +56,15 @@ pub struct Values<'a> {
 /// A fault of the current row's part. `problem` is SQL.
 pub fn fault(sql: &dyn Syntax, condition: String, problem: &str) -> Fault {
     (condition, format!("concat({}, {PART}, '\": ', {problem})", sql.literal("atomicfs: \"")))
+}
+
+/// The fault that a float of so many bits, in a column that also has integers, may be a rounded one.
+pub fn may_be_rounded(sql: &dyn Syntax, column: &str, value: &str, bits: u32) -> Fault {
+    let message = format!(
+        "atomicfs: column {column:?} has both integers and floats, and a value that may be \
+         rounded; rewrite the parts with one type"
+    );
+    (format!("abs({value}) BETWEEN {} AND 2e19", exact_below(bits)), sql.literal(&message))
 }
 
 impl<'a> Values<'a> {

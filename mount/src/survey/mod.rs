@@ -1,4 +1,4 @@
-//! Works out how a table's parts of text are written, so that no query engine has to guess.
+//! Works out how a table's parts are written, so that no query engine has to guess.
 //!
 //! A survey reads each part once, in the order of their names, and keeps only what it has concluded.
 
@@ -6,6 +6,7 @@ pub mod csv;
 mod declared;
 mod evidence;
 pub mod json;
+pub mod parquet;
 mod source;
 mod spelling;
 
@@ -38,9 +39,7 @@ pub struct Survey<'a> {
 
 impl<'a> Survey<'a> {
     pub fn new(table: &'a Path, keys: &'a [String], reads_all: bool) -> Self {
-        let schema = xattr::get(table, "user.atomicfs.schema").ok().flatten().unwrap_or_default();
-        let parsed = declared::parse(&String::from_utf8_lossy(&schema));
-        let mut survey = Self {
+        Self {
             table,
             keys,
             declared: Vec::new(),
@@ -48,18 +47,22 @@ impl<'a> Survey<'a> {
             notes: Vec::new(),
             left_out: 0,
             is_partial: false,
-        };
-        match parsed {
-            Some(columns) => survey.declared = columns,
+        }
+    }
+
+    /// Takes the table's schema into account, which only a survey of text does.
+    fn read_schema(&mut self) {
+        let schema =
+            xattr::get(self.table, "user.atomicfs.schema").ok().flatten().unwrap_or_default();
+        match declared::parse(&String::from_utf8_lossy(&schema)) {
+            Some(columns) => self.declared = columns,
             None if schema.trim_ascii().is_empty() => {}
-            None => survey.note("its schema is not a list of columns, and is passed over".into()),
+            None => self.note("its schema is not a list of columns, and is passed over".into()),
         }
-        survey.declared.retain(|it| !keys.iter().any(|key| is_same_name(key, &it.name)));
-        if let Some(name) = survey.declared.iter().find(|it| it.has_zone).map(|it| it.name.clone())
-        {
-            survey.note(format!("the time zone of column {name:?} is passed over: its times stay as they are written"));
+        self.declared.retain(|it| !self.keys.iter().any(|key| is_same_name(key, &it.name)));
+        if let Some(name) = self.declared.iter().find(|it| it.has_zone).map(|it| it.name.clone()) {
+            self.note(format!("the time zone of column {name:?} is passed over: its times stay as they are written"));
         }
-        survey
     }
 
     fn note_if_key(&mut self, column: &str) {

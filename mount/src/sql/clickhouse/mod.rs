@@ -2,11 +2,12 @@
 
 mod csv;
 mod json;
+mod parquet;
 
 use std::fmt::Write;
 use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 use super::values::{Fault, PART, Syntax};
 use super::{Contents, View, keys};
@@ -89,22 +90,10 @@ fn rows(view: &View, columns: &[String], format: &str, condition: &str, settings
     )
 }
 
-fn parquet(view: &View) -> Result<String> {
-    if let Some(path) = view.layout.lookalikes.values().next() {
-        bail!("ClickHouse's globs cannot leave out {path:?}, and it would take columns from it");
-    }
-    let keys =
-        view.layout.keys.iter().enumerate().flat_map(|(at, it)| [identifier(it), keys::text(at)]);
-    let hidden = Vec::from_iter(keys.chain([PART.to_owned()])).join(", ");
-    let columns = [vec![format!("* EXCEPT ({hidden})")], keys::columns(&Clickhouse, view.layout).0];
-    let source = rows(view, &["*".into()], "'Parquet'", "true", "schema_inference_mode = 'union'");
-    Ok(format!("SELECT {} FROM ({source})", columns.concat().join(", ")))
-}
-
 pub fn create_view(view: &View) -> Result<String> {
     require_distinct(view.path.as_ref())?;
     let query = match view.contents {
-        Contents::Parquet => parquet(view)?,
+        Contents::Parquet(table) => parquet::query(view, table)?,
         Contents::Csv(table) => super::csv::query(&Clickhouse, view, table)?,
         Contents::Json(table) => json::query(view, table)?,
     };

@@ -5,12 +5,13 @@ mod json;
 
 use std::collections::BTreeSet;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::layout::partition_of;
-use super::values::{Fault, PART, Syntax};
+use super::values::{Fault, PART, Syntax, may_be_rounded};
 use super::{Contents, View, keys};
 use crate::survey::Type;
+use crate::survey::parquet::{Column, Table};
 
 /// The column that holds the path of a row's part of text.
 const PATH: &str = "atomicfs_path";
@@ -92,20 +93,40 @@ impl<'a> Naming<'a> {
     }
 }
 
-fn parquet(view: &View) -> String {
+fn parquet(view: &View, table: &Table) -> Result<String> {
+    if let Some(part) = &table.empty {
+        bail!("DuckDB cannot read {part:?}, which is empty");
+    }
+    // DuckDB finds the types anew for each query. These checks cost nothing until a part has floats.
+    let mut faults = Vec::new();
+    for Column { name, .. } in
+        table.columns.all.iter().filter(|it| it.has_integers() && !it.name.is_empty())
+    {
+        let column = identifier(name);
+        for (kind, bits) in [("FLOAT", 32), ("DOUBLE", 64)] {
+            let (is_large, message) =
+                may_be_rounded(&Duckdb, name, &Duckdb.parse(&column, Type::Float), bits);
+            faults.push((format!("typeof({column}) = '{kind}' AND {is_large}"), message));
+        }
+    }
     let excluded = Vec::from_iter(false_keys(view).into_iter().map(identifier)).join(", ");
-    format!(
-        "SELECT *{} FROM read_parquet({}, hive_partitioning = {}, union_by_name = true)",
+    Ok(format!(
+        "SELECT *{} FROM read_parquet({}, hive_partitioning = {}, union_by_name = true){}",
         if excluded.is_empty() { excluded } else { format!(" EXCLUDE ({excluded})") },
         globs(view),
         !view.layout.keys.is_empty(),
-    )
+        if faults.is_empty() {
+            String::new()
+        } else {
+            format!(" WHERE {}", Duckdb.checked("true", &faults))
+        },
+    ))
 }
 
 pub fn create_view(view: &View) -> Result<String> {
     ensure!(!view.path.contains('\\'), "DuckDB's globs cannot hold a backslash");
     let query = match view.contents {
-        Contents::Parquet => parquet(view),
+        Contents::Parquet(table) => parquet(view, table)?,
         Contents::Csv(table) => super::csv::query(&Duckdb, view, table)?,
         Contents::Json(table) => json::query(view, table)?,
     };

@@ -111,6 +111,7 @@ impl Table {
         mut parts: impl Iterator<Item = Result<String>> + Clone,
         is_tsv: bool,
     ) -> Result<Self> {
+        survey.read_schema();
         let mut table = Self { is_tsv, ..Self::default() };
         let delimiters: &[u8] = if is_tsv { b"\t" } else { b",;\t|" };
         while let Some(name) = parts.next() {

@@ -245,6 +245,7 @@ impl Table {
         survey: &mut Survey,
         parts: impl Iterator<Item = Result<String>>,
     ) -> Result<Self> {
+        survey.read_schema();
         let (mut table, mut keys, mut count) = (Self::default(), Keys::default(), 0);
         for name in parts {
             let name = name?;
