@@ -65,6 +65,8 @@ pub enum Error {
          give its table the setting writes=live"
     )]
     LeftBehind(&'static str),
+    #[error("it was a new file whose writer was killed or failed, so it has no name any more")]
+    NeverPublished,
     #[error(
         "it cannot be reopened for writing through this descriptor, because {0}; open it by name, \
          or give its table the setting writes=live"
@@ -228,7 +230,7 @@ impl Error {
             | Self::Definition(_)
             | Self::NotADataDirectory { .. }
             | Self::NewerFormat { .. } => libc::EINVAL,
-            Self::Stale | Self::LeftBehind(_) => libc::ESTALE,
+            Self::Stale | Self::LeftBehind(_) | Self::NeverPublished => libc::ESTALE,
             Self::CannotReopen(_) => libc::ETXTBSY,
             Self::TooManyLocks { .. } => libc::ENOLCK,
             Self::NameTooLong { .. } | Self::TooDeep { .. } => libc::ENAMETOOLONG,

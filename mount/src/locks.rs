@@ -8,8 +8,9 @@
 //! 4. The engine's own locks.
 //! 5. [`LeafLock`]: all the rest. Its holder neither calls the engine nor drops an engine's handle.
 //!
-//! Three locks are not checked. The metrics endpoint's hold on the server comes before all of these, and
-//! the locks of the log and of the backlog's counts come after all of them.
+//! Four locks are not checked. The metrics endpoint's hold on the server comes before all of these. The
+//! lock on answers that the kernel may cache comes between 2 and 3. The locks of the log and of the
+//! backlog's counts come last.
 
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};

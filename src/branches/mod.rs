@@ -130,6 +130,7 @@ impl Branches {
             containers: BTreeSet::new(),
             dropped: BTreeMap::new(),
             writes: Writes::default(),
+            restored: BTreeSet::new(),
         };
         self.transactions.open.insert(branch.id, txn);
         self.hold(branch.base);

@@ -31,6 +31,8 @@ pub(crate) struct Txn {
     /// Those that it has dropped, or (`None`) brought back.
     pub dropped: BTreeMap<FileId, Option<Dropped>>,
     pub writes: Writes,
+    /// What was at the paths that it has restored.
+    pub restored: BTreeSet<FileId>,
 }
 
 pub(crate) enum Phase {
@@ -123,6 +125,10 @@ impl Transactions {
 
     pub fn mark_as_merge(&mut self, branch: Branch) -> Result<()> {
         self.get_mut(branch).map(|it| it.is_merge = true)
+    }
+
+    pub fn note_restored(&mut self, branch: Branch, id: FileId) -> Result<()> {
+        self.get_mut(branch).map(|it| _ = it.restored.insert(id))
     }
 
     pub fn is_merge(&self, branch: Branch) -> bool {

@@ -131,10 +131,14 @@ impl<'a> Tree<'a> {
                 return Ok(staged.0);
             }
         }
-        let live = self.index.maybe(
-            "SELECT child FROM entries WHERE parent = ?1 AND name = ?2 AND created <= ?3",
-            params![parent, name, self.ts()],
-        )?;
+        let read = || {
+            let sql = "SELECT child FROM entries WHERE parent = ?1 AND name = ?2 AND created <= ?3";
+            self.index.maybe(sql, params![parent, name, self.ts()])
+        };
+        if self.at == At::Live && self.index.redo.borrow().is_some() {
+            return self.index.recent.entry(parent, name, read);
+        }
+        let live = read()?;
         if live.is_some() || self.ts() == Ts::NEWEST {
             return Ok(live);
         }

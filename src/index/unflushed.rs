@@ -127,6 +127,7 @@ impl Index {
 
 impl IndexWriter {
     pub(super) fn note_entry(&self, link: &Link, child: Option<FileId>) {
+        self.recent.forget_entry();
         if let Some(it) = &mut *self.unflushed.borrow_mut() {
             it.entries.insert_mut(link.clone(), child);
         }

@@ -75,6 +75,13 @@ impl Default for Options {
 
 /// A cache of [`Entry`](crate::Entry)s. It is told of the changes that its own calls do not explain.
 pub trait Cache: Send + Sync {
+    /// Returns when every answer that was being worked out has been sent.
+    fn await_answers(&self);
+
+    /// Returns when the answers that have been sent about these nodes have reached the cache. Until then
+    /// it would have nothing to forget.
+    fn await_arrival(&self, nodes: &[Node]);
+
     /// Forgets a node's attributes. It must not wait for anything that calls the catalog.
     fn forget_attributes(&self, node: Node);
 
@@ -105,6 +112,8 @@ pub(crate) struct Env {
     pub fullness: Fullness,
     /// Whether an unfinished file may be there that gives way when the disk is full.
     has_expendable_files: AtomicBool,
+    /// Space has run short while the kernel was writing a draft.
+    loans_want_room: AtomicBool,
     /// How much free space such files are to make, or 0.
     wanted_room: AtomicU64,
     /// For the next sample of the free space.
@@ -141,6 +150,7 @@ impl Env {
             reserve,
             fullness: Fullness::default(),
             has_expendable_files: false.into(),
+            loans_want_room: false.into(),
             wanted_room: 0.into(),
             sample: Alarm::default(),
             reclaim: Alarm::default(),
@@ -203,8 +213,9 @@ impl Env {
             let free = self.fullness.sample(&self.reserve);
             if self.fullness.has_loans() {
                 self.sample.set(self.clock.now().plus(Fullness::pause_with(free)));
-                if free < LITTLE_BYTES {
-                    self.ask_for_room(LITTLE_BYTES);
+                if free < LITTLE_BYTES && self.has_expendable_files() {
+                    self.loans_want_room.store(true, Ordering::Relaxed);
+                    self.reclaim.ring();
                 }
             }
         }
@@ -224,7 +235,13 @@ impl Env {
     }
 
     /// How much free space has been asked for since the last call, or 0.
+    ///
+    /// It needs the commit lock. A draft still has its loan while it is being set aside, and must not
+    /// be deleted to make room for itself.
     pub fn take_wanted_room(&self) -> u64 {
+        if self.loans_want_room.swap(false, Ordering::Relaxed) && self.fullness.has_loans() {
+            self.wanted_room.fetch_max(LITTLE_BYTES + ENOUGH_BYTES, Ordering::Relaxed);
+        }
         self.wanted_room.swap(0, Ordering::Relaxed)
     }
 

@@ -15,7 +15,7 @@ use crate::view::path_to;
 
 impl Namespace {
     /// Refuses to give a container this setting, or none, if that would change the mode of an open file.
-    pub(super) fn admit_write_mode(
+    pub fn admit_write_mode(
         &self,
         branch: Branch,
         container: FileId,

@@ -19,6 +19,7 @@ use crate::format::{
     Ts, Xattrs,
 };
 use crate::ids::{FileId, VersionId};
+use crate::ledger::Env;
 use crate::node::{AttrChange, Branch, Caller, Node, Target};
 use crate::runtime::{Guard, Mutex, rank};
 use crate::store::Upload;
@@ -81,6 +82,8 @@ pub(crate) struct Inner {
 pub(super) struct Removal {
     pub link: Link,
     pub by: Author,
+    /// Its opener had let go by then, and the remover was shown another version.
+    pub was_unseen: bool,
 }
 
 /// What a draft's writers have changed, even if only back to what it was.
@@ -219,6 +222,16 @@ impl Draft {
         }
     }
 
+    /// Programs such as `dd conv=fsync` sync a file even after they have given up on it.
+    pub(super) fn require_whole(&self, env: &Env) -> Result<()> {
+        let mut inner = self.current()?;
+        if inner.life.is_synced() || !inner.is_failing(env) {
+            return Ok(());
+        }
+        inner.life.note_told();
+        Err(Error::CutShort)
+    }
+
     /// Writes its bytes to the disk, with the names that lead to them.
     pub fn write_back(&self, engine: &dyn Services) -> Result<()> {
         let tail =
@@ -226,7 +239,7 @@ impl Draft {
         let Some((blob, has_durable_name)) = tail else { return Ok(()) };
         let durability = &engine.env().durability;
         let sync = || {
-            durability.sync_file(&blob.file)?;
+            durability.sync_bytes(&blob.file)?;
             if !has_durable_name {
                 let home = engine.lock().index().blob(blob.id)?.ok_or(Error::Stale)?.home;
                 durability.sync_homes([home].into())?;

@@ -250,10 +250,12 @@ impl Parts {
             Place::Named
         } else if inner.is_taken_from_appender() {
             Place::TakenFromAppender
+        } else if inner.is_taken_from_heir() && inner.changed.bytes {
+            Place::TakenFromHeir
         } else {
             Place::Nameless
         };
-        let evidence = Evidence { place, news, ..inner.life.evidence() };
+        let evidence = Evidence { place, news, ..inner.evidence() };
         Ok(Candidate { record, current, tail, evidence })
     }
 

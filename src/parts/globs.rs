@@ -5,16 +5,19 @@
 
 use std::collections::{HashMap, VecDeque};
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
 use super::Parts;
 use super::draft::Draft;
 use crate::error::{Error, Result};
-use crate::format::{Link, Time, Ts};
+use crate::format::{Change, Link, Time, Ts};
 use crate::heuristics::{JUST_NOW, REOPENED_WITHIN, is_hidden_file};
 use crate::ids::{FileId, VersionId};
 use crate::index::At;
 use crate::node::{Caller, Process};
 
 const MAX_CREATED: usize = 1024;
+const MAX_REMOVED: usize = 16_384;
 pub(super) const MAX_LISTED: usize = 4096;
 
 #[derive(Default)]
@@ -22,6 +25,22 @@ pub(super) struct Globs {
     created: VecDeque<Created>,
     /// Each process's last listing of a directory. When the first map is full it becomes the second.
     listed: [HashMap<(Process, FileId), (Ts, Time)>; 2],
+    /// The commits that last removed names, by each name's hash, and kept in the same way. They stand in
+    /// for history that has expired.
+    removed: [HashMap<u64, Ts>; 2],
+}
+
+fn hash_of(link: &Link) -> u64 {
+    xxh3_64_with_seed(&link.name, link.parent.0)
+}
+
+/// The names that these changes free.
+pub(super) fn freed_names(changes: &[Change]) -> Vec<u64> {
+    let freed = changes.iter().filter_map(|change| match change {
+        Change::Entry { link, was: Some(_), now: None } => Some(hash_of(link)),
+        _ => None,
+    });
+    freed.collect()
 }
 
 struct Created {
@@ -70,6 +89,14 @@ impl Globs {
         self.listed[0].insert(listing, when);
     }
 
+    pub(super) fn note_removed(&mut self, names: Vec<u64>, ts: Ts) {
+        if self.removed[0].len() >= MAX_REMOVED {
+            self.removed.swap(0, 1);
+            self.removed[0].clear();
+        }
+        self.removed[0].extend(names.into_iter().map(|name| (name, ts)));
+    }
+
     fn note_listing(&mut self, by: Process, directory: FileId, ts: Ts, now: Time) -> Vec<u32> {
         self.note_listed((by, directory), (ts, now));
         let recent = self.created.iter().rev().take_while(|it| now < it.time.plus(REOPENED_WITHIN));
@@ -88,12 +115,20 @@ impl Parts {
             if let Some(&(ts, time)) = self.globs.listed.iter().find_map(|it| it.get(&key))
                 && self.now() < time.plus(JUST_NOW)
                 && !draft.is_read_by(reader)
-                && self.index().tree(At::Commit(ts)).entry(link.parent, &link.name)?.is_some()
+                && self.was_listed(link, ts)?
             {
                 return Err(Error::Replaced);
             }
         }
         Ok(())
+    }
+
+    fn was_listed(&self, link: &Link, ts: Ts) -> Result<bool> {
+        if self.index().commit(ts)?.is_some() {
+            return Ok(self.index().tree(At::Commit(ts)).entry(link.parent, &link.name)?.is_some());
+        }
+        let removed = self.globs.removed.iter().find_map(|it| it.get(&hash_of(link)));
+        Ok(removed.is_some_and(|removed| *removed > ts))
     }
 
     /// Notes that a process lists a live directory. Returns the other processes that may be about to

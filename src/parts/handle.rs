@@ -112,6 +112,8 @@ impl Handle {
     /// `fsync`: returns when the draft, and every commit so far, is on disk. From here on a draft
     /// commits as it stands, even if its writer, the daemon or the power dies. A draft whose bytes
     /// are overwritten as well as synced is also what every caller's lookup finds.
+    ///
+    /// A first sync fails, and promises nothing, if a write has failed and not been made good.
     pub fn sync(&self) -> Result<()> {
         let Now::Draft(draft) = &self.now()? else {
             return self.engine.sync().and_then(|()| self.engine.await_closes(None));
@@ -119,6 +121,9 @@ impl Handle {
         // Anyone else's sync must not make a killed writer publish half of a part.
         let is_writer =
             self.access != Access::Read || draft.is_live || draft.is_written_by(&self.caller);
+        if is_writer {
+            draft.require_whole(self.engine.env())?;
+        }
         if !draft.branch.is_live() {
             // Nothing of a transaction survives a crash, and its commit syncs all of it.
             if is_writer {

@@ -14,7 +14,8 @@ use super::Parts;
 use super::draft::{Draft, Inner};
 use super::handle::{Handle, Source};
 use super::life::{Stage, Writer};
-use crate::error::Result;
+use super::rule::{Cause, Evidence};
+use crate::error::{Error, Result};
 use crate::format::{Link, Row, Ts};
 use crate::heuristics::database_of_journal;
 use crate::ids::FileId;
@@ -110,6 +111,13 @@ impl Inner {
         self.show_if_in_place();
     }
 
+    /// What is known so far. A new, empty file that others use as a lock counts as shown: if its name
+    /// went with its creator, the next process would make another file and lock that.
+    pub(super) fn evidence(&self) -> Evidence {
+        let is_lock = self.life.is_sought_as_lock && !self.rewrite && self.bytes.size() == 0;
+        Evidence { is_shown: self.life.is_shown || is_lock, ..self.life.evidence() }
+    }
+
     /// Whether its bytes are complete, and only idle handles or a cluster keep it from committing.
     fn is_finished(&self) -> bool {
         let is_written = || self.writers.iter().any(|it| it.has_written);
@@ -134,6 +142,16 @@ impl Inner {
 impl Draft {
     pub fn is_shown(&self) -> bool {
         self.lock().life.is_shown
+    }
+
+    /// Whether its opener has closed a descriptor, and nothing has been written since.
+    pub fn is_let_go(&self) -> bool {
+        self.lock().life.is_let_go()
+    }
+
+    pub fn has_new_bytes(&self) -> bool {
+        let inner = self.lock();
+        inner.changed.bytes || !inner.rewrite
     }
 
     /// Whether its bytes may be other than those of a version of its file.
@@ -203,6 +221,22 @@ pub impl Handle {
         if let Some(draft) = self.engine.lock().drafts.of(branch, id) {
             draft.lock().show_if_handed_over(self.key);
         }
+    }
+
+    /// Says that a lock has been asked for through this handle, which only reads.
+    fn note_lock_request(&self) {
+        if let Source::Draft(draft) = &self.source {
+            draft.lock().life.is_sought_as_lock = true;
+        }
+    }
+
+    /// Fails if it reads a new draft that is not going to commit. A lock on that would exclude nobody.
+    fn require_lockable(&self) -> Result<()> {
+        let Source::Draft(draft) = &self.source else { return Ok(()) };
+        let inner = draft.lock();
+        let is_over = |cause| cause == Cause::WriterDied || inner.life.stage() == Stage::Ended;
+        let is_lost = !inner.rewrite && inner.evidence().why_cut_short().is_some_and(is_over);
+        if is_lost && self.draft().is_err() { Err(Error::NeverPublished) } else { Ok(()) }
     }
 
     /// Whether it is on a draft that every process reads.

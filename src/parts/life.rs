@@ -146,15 +146,20 @@ impl Appenders {
 
 /// Where a draft is in its life, and what has been seen on the way.
 #[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "they are facts, and only `stage` is a state")]
 pub(super) struct Life {
     stage: Stage,
     pub promise: Promise,
     /// Its file is changed [in place](super::in_place).
     pub is_shown: bool,
+    /// A reader of it has asked for a lock.
+    pub is_sought_as_lock: bool,
     pub changes: Changes,
     testimony: Testimony,
     /// The handle of the opener.
     opened_as: Option<u64>,
+    /// The last process to let go of that handle had inherited it.
+    was_last_with_heir: bool,
     shortfall: Option<Shortfall>,
     /// A writer has been given an error for the shortfall.
     is_told: bool,
@@ -202,6 +207,16 @@ impl Life {
         matches!(self.stage, Stage::Queued | Stage::InDoubt) && !self.is_cut_short()
     }
 
+    /// Whether its opener has closed a descriptor, and nothing has been written since.
+    pub fn is_let_go(&self) -> bool {
+        self.testimony.opener == Opener::LetGo
+    }
+
+    /// Whether, in the end, only processes that wrote nothing have kept it open.
+    pub fn was_kept_by_heirs(&self) -> bool {
+        self.is_let_go() && self.was_last_with_heir
+    }
+
     pub fn has_had_one_writer(&self) -> bool {
         self.opens == 1
     }
@@ -218,6 +233,7 @@ impl Life {
                 stage: self.stage,
                 promise: self.promise,
                 is_shown: self.is_shown,
+                is_sought_as_lock: self.is_sought_as_lock,
                 changes: Changes::from_nothing(),
                 displaced: self.displaced.take(),
                 ..Self::default()
@@ -241,6 +257,9 @@ impl Life {
 
     /// Comes at every close of a duplicate, so the latest report of each process is what counts.
     pub fn note_parting(&mut self, writer: &mut Writer, holder: Holder, parting: Parting) {
+        if self.opened_as == Some(writer.key) {
+            self.was_last_with_heir = holder == Holder::Heir;
+        }
         let testimony = &mut self.testimony;
         if writer.has_written || writer.is_lent {
             testimony.last_holder = parting;

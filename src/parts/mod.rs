@@ -146,8 +146,10 @@ impl Parts {
         let changes = self.changes(&mut edit)?;
         let removed = self.drafts.ended_by(&changes);
         let returned = self.open_and_brought_back(&changes);
+        let freed = globs::freed_names(&changes);
         self.submit_edit(author, &mut edit, changes)?;
         if edit.branch.is_live() {
+            self.globs.note_removed(freed, self.branches.head().ts);
             self.drafts.unlinked.extend(removed);
             for file in returned {
                 self.note_rewritten(file);

@@ -9,11 +9,20 @@ use super::handle::{Handle, Source};
 use super::life::Holder;
 use super::rule::Parting;
 use crate::error::{Error, Result};
+use crate::ledger::Env;
 
 /// Says how a process has ended, once a mapping that it held has gone. It must not block.
 pub(super) type Witness = Box<dyn FnOnce(&mut Inner) + Send>;
 
 impl Inner {
+    /// Whether a write has failed, or may have, so that it would not commit.
+    pub(super) fn is_failing(&mut self, env: &Env) -> bool {
+        if let Some(Tail { lent: Some(lent), len, .. }) = &self.bytes.tail {
+            self.life.suspect(env.fullness.may_have_failed(&env.reserve, lent.last_write, *len));
+        }
+        self.life.is_failing()
+    }
+
     pub(super) fn hear_witnesses(&mut self) {
         for witness in std::mem::take(&mut self.witnesses) {
             witness(self);
@@ -95,11 +104,7 @@ pub impl Handle {
         let Ok(draft) = self.draft() else { return Ok(()) };
         let (env, mut inner) = (self.engine.env(), draft.lock());
         inner.close_called = Some(env.clock.now());
-        if let Some(Tail { lent: Some(lent), len, .. }) = &inner.bytes.tail {
-            let is_suspect = env.fullness.may_have_failed(&env.reserve, lent.last_write, *len);
-            inner.life.suspect(is_suspect);
-        }
-        if inner.life.is_failing() {
+        if inner.is_failing(env) {
             if parting == Parting::Closed {
                 inner.life.note_told();
             }

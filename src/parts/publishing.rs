@@ -48,7 +48,7 @@ impl Parts {
             }
         }
         for (link, file) in replaced {
-            self.note_unnamed(&inner.author, draft.branch, link, file);
+            self.note_unnamed(&inner.author, draft.branch, (link, true), file);
         }
         if let Some(tail) = candidate.tail
             && was_synced

@@ -36,7 +36,8 @@ impl Draft {
     /// Whether its writers have changed something, and have finished.
     pub fn is_worth_committing(&self) -> bool {
         let inner = self.current().unwrap_or_else(|_| self.lock());
-        (inner.changed.any() || !inner.names.is_empty()) && !inner.life.is_cut_short()
+        (inner.changed.any() || !inner.names.is_empty())
+            && inner.evidence().why_cut_short().is_none()
     }
 
     /// Whether it waits to commit, and a power cut could lose it.

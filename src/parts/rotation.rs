@@ -1,7 +1,8 @@
-//! Keeps appended bytes when another process truncates, removes or replaces their file.
+//! Keeps appended bytes when another process truncates, removes or replaces their file. The same goes
+//! for a file that has been closed, and is removed while a child's descriptor keeps it from committing.
 //!
 //! That process has seen only the committed version, as has the copy that a log's rotation makes
-//! first. So it cannot have meant to throw the appended bytes away, and they become an unfinished file.
+//! first. So it cannot have meant to throw the other bytes away, and they become an unfinished file.
 
 use std::sync::Arc;
 
@@ -32,6 +33,10 @@ impl Inner {
         self.removal.as_ref().is_some_and(|it| self.has_appends_of_other_than(it.by.pid))
     }
 
+    pub(super) fn is_taken_from_heir(&self) -> bool {
+        self.removal.as_ref().is_some_and(|it| it.was_unseen) && self.life.was_kept_by_heirs()
+    }
+
     /// Whether cutting it down to `len` would drop what another process than `pid` has appended.
     pub(super) fn would_drop_appends(&self, len: u64, pid: u32) -> bool {
         len < self.bytes.size() && self.has_appends_of_other_than(pid)
@@ -43,15 +48,27 @@ impl Parts {
     pub fn note_replaced(&mut self, by: &Author, slot: &Slot) {
         let files = slot.draft.as_ref().map(|it| it.file).into_iter();
         for file in files.chain(slot.named().map(|it| it.id)) {
-            self.note_unnamed(by, slot.branch, &slot.link, file);
+            self.note_unnamed(by, slot.branch, (&slot.link, slot.committed.is_some()), file);
         }
     }
 
-    pub(super) fn note_unnamed(&mut self, by: &Author, branch: Branch, link: &Link, file: FileId) {
+    /// `had_version` says that the name led to a committed version.
+    pub(super) fn note_unnamed(
+        &mut self,
+        by: &Author,
+        branch: Branch,
+        (link, had_version): (&Link, bool),
+        file: FileId,
+    ) {
         let Some(draft) = self.drafts.of(branch, file).cloned() else { return };
         let mut inner = draft.lock();
         if inner.names.is_empty() && matches!(self.tree(branch).record(file), Ok(None)) {
-            inner.removal = Some(Removal { link: link.clone(), by: by.clone() });
+            let is_own = inner.writers.iter().any(|it| it.process.pid == by.pid);
+            let was_unseen = had_version
+                && inner.life.is_let_go()
+                && inner.bytes.size() > 0
+                && !(is_own || inner.life.is_shown);
+            inner.removal = Some(Removal { link: link.clone(), by: by.clone(), was_unseen });
             let must_be_saved = inner.is_taken_from_appender() || inner.has_appending_writer();
             drop(inner);
             if must_be_saved {

@@ -69,6 +69,9 @@ pub(super) enum Place {
     Nameless,
     /// It has lost its last name, and holds bytes that another process than the remover appended.
     TakenFromAppender,
+    /// It has lost its last name after its opener had closed it. An heir kept it from committing, so
+    /// the remover could see only the previous version.
+    TakenFromHeir,
     /// In a cluster: it cannot commit where it is.
     Displaced,
 }
@@ -104,7 +107,7 @@ impl Evidence {
     pub fn outcome(self) -> Outcome {
         let cause = match self.place {
             Place::Nameless => return Outcome::Forget,
-            Place::TakenFromAppender => Some(Cause::Removed),
+            Place::TakenFromAppender | Place::TakenFromHeir => Some(Cause::Removed),
             Place::Displaced => Some(Cause::Displaced),
             Place::Named => self.why_cut_short(),
         };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Parts;
-use super::draft::{Draft, Inner};
+use super::draft::{Draft, Inner, Removal};
 use super::finish::Candidate;
 use super::rule::{Opener, Place};
 use crate::error::{Error, Result};
@@ -24,21 +24,29 @@ impl Parts {
         Candidate { record, tail, evidence, .. }: Candidate,
         failure: Option<&Error>,
     ) -> Result<()> {
-        let removal = inner.removal.as_ref().filter(|_| evidence.place == Place::TakenFromAppender);
-        let (errno, cause) = match (failure, removal) {
-            (Some(error), _) => (error.errno(), error.to_string()),
-            (None, Some(removal)) => (
+        let (errno, cause) = match (failure, &inner.removal, evidence.place) {
+            (Some(error), ..) => (error.errno(), error.to_string()),
+            (None, Some(Removal { by, .. }), Place::TakenFromAppender) => (
                 libc::ECANCELED,
-                format!("{} removed or replaced it while it was being appended to", removal.by),
+                format!("{by} removed or replaced it while it was being appended to"),
+            ),
+            (None, Some(Removal { by, .. }), Place::TakenFromHeir) => (
+                libc::ECANCELED,
+                format!(
+                    "{by} removed or replaced it, and could see only its previous version, because \
+                     its writer's child still had it open"
+                ),
             ),
             _ if evidence.writers.opener == Opener::Lost => {
                 (libc::EINTR, "the daemon died before the last close".to_owned())
             }
             _ => (libc::EINTR, "its writer was killed".to_owned()),
         };
-        // A transaction that removes a file means to do without it.
-        if !draft.branch.is_live() && removal.is_none() {
-            let path = self.draft_path(draft.branch, draft.file, &inner.names)?;
+        // A transaction that rotates a log means to do without it.
+        if !draft.branch.is_live() && evidence.place != Place::TakenFromAppender {
+            let last = inner.removal.as_ref().map(|it| std::slice::from_ref(&it.link));
+            let names = last.filter(|_| inner.names.is_empty()).unwrap_or(&inner.names);
+            let path = self.draft_path(draft.branch, draft.file, names)?;
             self.transactions_mut().note_left_out(draft.branch, path.as_deref(), &cause);
             let reason = format!("a draft was left out of its transaction: {cause}");
             self.refuse(inner.author.clone(), "close", path, errno, reason);

@@ -51,7 +51,7 @@ impl Reclaimer {
     /// enough. Returns how much will then be free at the least.
     pub(super) fn give_way(&self) -> Result<Option<u64>> {
         let env = self.engine.env();
-        let wanted @ 1.. = env.take_wanted_room() else { return Ok(None) };
+        let wanted @ 1.. = self.engine.step(|_| env.take_wanted_room()) else { return Ok(None) };
         let (free, mut freed) = (env.reserve.free_bytes(), 0);
         for file in self.engine.step(|state| expendable_files(state))? {
             if free.saturating_add(freed) >= wanted {

@@ -89,6 +89,11 @@ impl Durability {
         self.attempt("sync a file", || sync(file))
     }
 
+    /// Leaves out the blob's times, which on most filesystems would cost a second write.
+    pub fn sync_bytes(&self, blob: &File) -> Result<()> {
+        self.attempt("sync a file", || blob.sync_data())
+    }
+
     /// Syncs blobs, and the names that lead to them.
     pub fn sync_blobs(&self, blobs: &[(Uuid, BlobId)]) -> Result<()> {
         let paths: Vec<_> = blobs.iter().map(|&(home, id)| path_of(home, id)).collect();

@@ -87,7 +87,8 @@ pub(crate) fn adopt(
 /// Removes the old names of what an ended transaction adopted, if it committed.
 pub(crate) fn release_adopted(engine: &Engine, set: TxnId) -> Result<()> {
     loop {
-        let (files, committed) = engine.step(|state| state.index().adopted(set, BATCH))?;
+        // Every commit comes here, and a step would first pause for the committer's own last turn.
+        let (files, committed) = engine.lock().index().adopted(set, BATCH)?;
         if files.is_empty() && !committed {
             return Ok(());
         }

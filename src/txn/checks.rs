@@ -9,6 +9,7 @@ use crate::format::{Change, Link, Presence, Row};
 use crate::heuristics::{is_hidden_file, is_marker};
 use crate::ids::{FileId, TxnId};
 use crate::index::{At, Staged, Tree};
+use crate::metadata::WriteMode;
 use crate::namespace::Namespace;
 use crate::node::{Branch, Caller, Permission};
 
@@ -84,6 +85,8 @@ pub(super) fn check_whole(
     check_moves(state, txn, &mut rebase)?;
     check_permissions(state, txn, &mut rebase)?;
     check_live_drafts(state, rebased, &mut rebase)?;
+    check_restored(state, txn, &mut rebase)?;
+    check_write_modes(state, txn)?;
     check_drops(state, txn, &mut rebase)
 }
 
@@ -228,6 +231,49 @@ fn check_live_drafts(state: &Namespace, rebased: Rebased, rebase: &mut Rebase) -
                 rebase.conflict_at(&link)?;
                 rebase.blame(draft.author());
             }
+        }
+    }
+    Ok(())
+}
+
+/// A restore works from commits, and so misses what a running database has written but not committed.
+/// Nor may it drop a table in which a database goes on writing.
+fn check_restored(state: &Namespace, txn: &Txn, rebase: &mut Rebase) -> Result<()> {
+    if txn.restored.is_empty() {
+        return Ok(());
+    }
+    let shown = state.drafts().all().filter(|it| it.branch.is_live() && it.is_shown());
+    let claimed = state.index().claimed_files()?.into_iter().map(|file| (file, None));
+    for (file, draft) in shown.map(|it| (it.file, Some(it))).chain(claimed) {
+        // A live file was captured when the transaction began.
+        let is_uncommitted = draft.is_some_and(|it| !it.is_live && it.has_new_bytes());
+        let mut links = state.live().links(file, u32::MAX)?;
+        links.extend(draft.into_iter().flat_map(|it| it.names()));
+        for link in links {
+            let Ok(place) = state.locate(Branch::LIVE, link.parent) else { continue };
+            let mut around =
+                place.lineage.iter().chain(&place.database).chain([&file, &FileId::ROOT]);
+            let is_dropped =
+                place.containers().any(|id| matches!(txn.dropped.get(&id), Some(Some(_))));
+            if place.is_attached
+                && around.any(|id| txn.restored.contains(id))
+                && (is_uncommitted || is_dropped)
+            {
+                rebase.conflict_at(&link)?;
+                draft.inspect(|it| rebase.blame(it.author()));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The setting `writes` cannot change under an open file by way of a transaction either.
+fn check_write_modes(state: &Namespace, txn: &Txn) -> Result<()> {
+    let base = state.index().tree(At::Commit(txn.branch.base));
+    for &id in &txn.containers {
+        let new = WriteMode::of(&state.tree(txn.branch).xattrs(id)?);
+        if base.record(id)?.is_some() && new != WriteMode::of(&base.xattrs(id)?) {
+            state.admit_write_mode(Branch::LIVE, id, new)?;
         }
     }
     Ok(())

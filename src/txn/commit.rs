@@ -85,6 +85,7 @@ pub(crate) fn commit(
         Purpose::Merge => Action::Merge,
     };
     let changes = start_commit(&mut engine.lock(), caller, branch)?;
+    engine.env().cache().inspect(|cache| cache.await_answers());
     let commit = Committer { engine, caller, branch, action };
     let secured = engine.seam().secure_bytes(engine);
     let outcome =
@@ -157,6 +158,8 @@ fn start_commit(state: &mut Namespace, caller: &Caller, branch: Branch) -> Resul
             writers.dedup();
             let by = if writers.is_empty() {
                 format!("a mapping of {}", draft.author())
+            } else if draft.is_let_go() {
+                format!("{}, or by a child that inherited it", writers.join(" and "))
             } else {
                 writers.join(" and ")
             };

@@ -22,6 +22,7 @@ impl Outdated {
     /// Must be called without the lock.
     pub fn forget(&self, env: &Env) {
         let Some(cache) = env.cache() else { return };
+        cache.await_arrival(&self.nodes);
         self.names
             .iter()
             .for_each(|(directory, name)| cache.forget_name(*directory, OsStr::from_bytes(name)));

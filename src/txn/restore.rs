@@ -36,7 +36,9 @@ pub(crate) fn restore(
     let (mut child, mut directory) =
         (Child { name: Vec::new(), id: FileId::ROOT, row }, FileId::ROOT);
     let mut names = path.iter().map(OsStrExt::as_bytes).peekable();
+    let note = |id| engine.lock().transactions_mut().note_restored(branch, id);
     if names.peek().is_none() {
+        note(directory)?;
         return restore.directory(&child, directory, 0);
     }
     while let Some(name) = names.next() {
@@ -51,6 +53,7 @@ pub(crate) fn restore(
         }
         directory = restore.lead_through(&child, directory)?;
     }
+    restore.occupant(&Link::new(directory, &child.name))?.map_or(Ok(()), |it| note(it.id))?;
     restore.item(&child, directory, 0)
 }
 

@@ -17,7 +17,7 @@ pub(crate) struct Place {
     pub role: Role,
     /// The group that new files get, if the directory is set-group-ID.
     group: Option<u32>,
-    /// The directory and those above it, up to its database.
+    /// The directory and those above it, up to its table.
     pub lineage: Vec<FileId>,
     pub table: Option<(FileId, Uuid)>,
     pub database: Option<FileId>,

@@ -146,7 +146,7 @@ fn connect(server: &Arc<Server>, own: &OwnMount) -> Result<Session<Adapter>> {
     let adapter = Adapter::new(Arc::clone(server));
     let session = Session::from_fd(adapter, device, SessionACL::All, fuser::Config::default())?;
     let number = own.mount().device.to_string_lossy().into_owned();
-    server.connect(session.notifier(), own.device().try_clone()?, number);
+    server.connect(session.notifier(), own.device().try_clone()?, number)?;
     // Passthrough needs a privilege, and support in the backing filesystem. Only trying tells.
     let probe =
         || BackingId::create_raw(session.as_fd(), fs::File::open(data.join("index.db-wal"))?);

@@ -45,17 +45,22 @@ impl Adapter {
         request: &Request,
         (node, handle, offset): (INodeNo, FileHandle, u64),
         reply: R,
-        answer: impl Fn(&Server, Call, R) + Copy + Send + 'static,
+        answer: impl Fn(&Server, Call, Result<(), Errno>, R) + Copy + Send + 'static,
     ) {
         let in_passing = move |server: &Server, call, reply| {
             if !passing::can_list(server, handle.0, offset) {
                 return Some(reply);
             }
-            answer(server, call, reply);
+            answer(server, call, Ok(()), reply);
             None
         };
-        let in_order = move |server: &Arc<Server>, call, reply| answer(server, call, reply);
-        self.0.serve_reading(request, "readdir", (node, OwnHandle), reply, in_passing, in_order);
+        let in_order = move |server: &Arc<Server>, call, reply| {
+            listings::before_read(server, call, (handle.0, offset), move |server, ready| {
+                answer(server, call, ready, reply);
+            });
+        };
+        let depends_on = if offset == 0 { Listing } else { OwnHandle };
+        self.0.serve_reading(request, "readdir", (node, depends_on), reply, in_passing, in_order);
     }
 
     fn lock(&self, request: &Request, node: INodeNo, lock: Lock, waits: bool, reply: ReplyEmpty) {
@@ -547,10 +552,13 @@ impl Filesystem for Adapter {
         offset: u64,
         reply: ReplyDirectory,
     ) {
-        self.list(request, (node, handle, offset), reply, move |server, call, mut reply| {
-            match listings::read(server, call, handle.0, offset, false, &mut |next, name, it| {
-                reply.add(it.attr.ino, next, it.attr.kind, name)
-            }) {
+        self.list(request, (node, handle, offset), reply, move |server, call, ready, mut reply| {
+            let listed = ready.and_then(|()| {
+                listings::read(server, call, handle.0, offset, false, &mut |next, name, it| {
+                    reply.add(it.attr.ino, next, it.attr.kind, name)
+                })
+            });
+            match listed {
                 Ok(()) => reply.ok(),
                 Err(errno) => reply.error(errno),
             }
@@ -565,11 +573,12 @@ impl Filesystem for Adapter {
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        self.list(request, (node, handle, offset), reply, move |server, call, mut reply| {
-            let listed =
+        self.list(request, (node, handle, offset), reply, move |server, call, ready, mut reply| {
+            let listed = ready.and_then(|()| {
                 listings::read(server, call, handle.0, offset, true, &mut |next, name, it| {
                     reply.add(it.attr.ino, next, name, &it.name_ttl, &it.attr, it.generation)
-                });
+                })
+            });
             match listed {
                 Ok(()) => reply.ok(),
                 Err(errno) => reply.error(errno),

@@ -11,6 +11,8 @@
 //!   it needs no notification when the file commits.
 
 use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Write};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -18,11 +20,13 @@ use std::time::{Duration, Instant};
 use atomicfs_engine::internal::{Cache, HandleExt};
 use atomicfs_engine::{Handle, Node};
 use fuser::{INodeNo, Notifier};
+use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::nodes::Nodes;
 use super::replies::with_buffer;
-use crate::heuristics::timing::NEW_NAME_EXPIRES_WITHIN;
+use crate::heuristics::timing::{ANSWER_ARRIVES_WITHIN, NEW_NAME_EXPIRES_WITHIN};
 use crate::locks::{self, LeafLock};
+use crate::processes::POLL_INTERVAL;
 
 /// The kernel rounds this up to a tick of its clock.
 pub const ONE_TICK: Duration = Duration::from_nanos(1);
@@ -33,7 +37,11 @@ pub struct KernelCache(Arc<State>);
 #[derive(Default)]
 struct State {
     nodes: LeafLock<Nodes>,
+    /// Shared by lookups and listings, from before they read a name until its node is in `nodes`.
+    answering: RwLock<()>,
     notifier: OnceLock<Notifier>,
+    /// The same connection, for what fuser does not report.
+    connection: OnceLock<File>,
     device: OnceLock<String>,
     /// A directory whose attributes the kernel is known not to have, or 0.
     uncached_directory: AtomicU64,
@@ -41,8 +49,10 @@ struct State {
 }
 
 impl KernelCache {
-    pub fn connect(&self, notifier: Notifier, device: String) {
-        let is_first = self.0.notifier.set(notifier).is_ok() && self.0.device.set(device).is_ok();
+    pub fn connect(&self, notifier: Notifier, connection: File, device: String) {
+        let is_first = self.0.notifier.set(notifier).is_ok()
+            && self.0.connection.set(connection).is_ok()
+            && self.0.device.set(device).is_ok();
         debug_assert!(is_first, "a server has one connection");
     }
 
@@ -54,6 +64,11 @@ impl KernelCache {
     #[track_caller]
     pub fn nodes(&self) -> impl std::ops::DerefMut<Target = Nodes> {
         self.0.nodes.lock()
+    }
+
+    /// Has a transaction's commit wait for an answer that may come from before its start.
+    pub fn answering(&self) -> RwLockReadGuard<'_, ()> {
+        self.0.answering.read()
     }
 
     /// A `CREATE` in this directory is about to be answered with [`ONE_TICK`]. No other request may
@@ -94,6 +109,22 @@ impl KernelCache {
         let _ = self.0.notifier.get().map(|it| it.inval_inode(INodeNo(number), -1, 0));
     }
 
+    /// Whether the kernel has been sent a node, and has no inode for it. Either the caller's thread has yet
+    /// to take the answer, or a `FORGET` is on its way.
+    fn is_in_transit(&self, number: u64) -> bool {
+        const LEN: u32 = 40;
+        const INVAL_INODE: u32 = 2;
+        let is_known = self.nodes().get(number).is_some();
+        let Some(mut connection) = self.0.connection.get().filter(|_| is_known) else {
+            return false;
+        };
+        // The notification of `forget_attributes_of`, whose `ENOENT` fuser would hide.
+        let header = [LEN, INVAL_INODE, 0, 0].map(u32::to_ne_bytes);
+        let body = [number, (-1_i64).cast_unsigned(), 0].map(u64::to_ne_bytes);
+        let sent = connection.write(&[header.as_flattened(), body.as_flattened()].concat());
+        sent.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+    }
+
     pub fn forget_pages(&self, number: u64) {
         locks::assert_may_wait();
         let _ = self.0.notifier.get().map(|it| it.inval_inode(INodeNo(number), 0, 0));
@@ -101,6 +132,21 @@ impl KernelCache {
 }
 
 impl Cache for KernelCache {
+    fn await_answers(&self) {
+        locks::assert_may_wait();
+        drop(self.0.answering.write());
+    }
+
+    fn await_arrival(&self, nodes: &[Node]) {
+        locks::assert_may_wait();
+        let deadline = Instant::now() + ANSWER_ARRIVES_WITHIN;
+        for node in nodes {
+            while self.is_in_transit(node.number()) && Instant::now() < deadline {
+                std::thread::sleep(POLL_INTERVAL);
+            }
+        }
+    }
+
     fn forget_attributes(&self, node: Node) {
         let number = node.number();
         if self.0.uncached_directory.load(Ordering::SeqCst) != number {

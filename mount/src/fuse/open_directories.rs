@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use atomicfs_engine::internal::ListingExt;
-use atomicfs_engine::{Error, Listing};
+use atomicfs_engine::Listing;
 
 use crate::locks::{DescriptorLock, LeafLock};
 
@@ -13,36 +12,16 @@ pub struct OpenDirectories(LeafLock<Table>);
 
 #[derive(Default)]
 struct Table {
-    by_key: HashMap<u64, Arc<DescriptorLock<OpenDirectory>>>,
+    by_key: HashMap<u64, Arc<DescriptorLock<Listing>>>,
     /// How many handles each node has. No count is 0.
     counts: HashMap<u64, u32>,
     last_key: u64,
 }
 
-pub struct OpenDirectory {
-    listing: Listing,
-    has_been_read: bool,
-}
-
-impl OpenDirectory {
-    /// Whether a read at `offset`, or else its release, can do without its place in the order of requests.
-    pub fn can_pass(&self, offset: Option<u64>) -> bool {
-        self.listing.needs_no_lock() && !(self.has_been_read && offset == Some(0))
-    }
-
-    /// The listing for a read at `offset`. A second read from the start gets the newest commit's.
-    pub fn listing_for(&mut self, offset: u64) -> Result<&mut Listing, Error> {
-        if std::mem::replace(&mut self.has_been_read, true) && offset == 0 {
-            self.listing.rewind()?;
-        }
-        Ok(&mut self.listing)
-    }
-}
-
 impl OpenDirectories {
     /// Returns the new handle's key.
     pub fn insert(&self, number: u64, listing: Listing) -> u64 {
-        let open = Arc::new(DescriptorLock::new(OpenDirectory { listing, has_been_read: false }));
+        let open = Arc::new(DescriptorLock::new(listing));
         let table = &mut *self.0.lock();
         table.last_key += 1;
         table.by_key.insert(table.last_key, open);
@@ -50,7 +29,7 @@ impl OpenDirectories {
         table.last_key
     }
 
-    pub fn get(&self, key: u64) -> Option<Arc<DescriptorLock<OpenDirectory>>> {
+    pub fn get(&self, key: u64) -> Option<Arc<DescriptorLock<Listing>>> {
         self.0.lock().by_key.get(&key).cloned()
     }
 

@@ -61,6 +61,10 @@ pub const LONGEST_WAIT_TO_FORGET: Duration = Duration::from_secs(1);
 /// this. Their rename waits until then, so that no reader reaches the draft through the cached name.
 pub const NEW_NAME_EXPIRES_WITHIN: Duration = Duration::from_millis(30);
 
+/// The kernel takes an answer into its cache in the caller's own thread. A transaction's commit waits
+/// this long for such a thread to get a core, as `ls` or `find` at a low priority may need.
+pub const ANSWER_ARRIVES_WITHIN: Duration = Duration::from_secs(5);
+
 /// `/proc` shows a thread's system call only once the thread sleeps, and its request can arrive
 /// sooner. It is read this often at once, and then this often with a pause, before it counts as
 /// unknown. Writers that reuse a merged part's name need the answer, and `pwritev2` with `RWF_DSYNC`.

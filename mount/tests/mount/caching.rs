@@ -4,11 +4,12 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 
-use crate::support::{Mode, Mount};
+use crate::support::{Mode, Mount, helper, success};
 
 in_both_modes!(
     a_new_draft_renamed_over_a_part_is_never_seen_half_done,
     a_directory_shows_its_last_commit,
+    an_answer_that_is_taken_late_does_not_outlast_a_transaction,
     a_long_listing_asks_nothing_about_each_part,
     a_small_part_is_read_without_requests_and_outlives_its_name,
 );
@@ -51,6 +52,13 @@ fn a_directory_shows_its_last_commit(mode: Mode) {
         let committed = time(&format!(".snapshots/{}/db/t", mount.ts()));
         assert_eq!(time("db/t"), committed, "part {number}");
     }
+}
+
+fn an_answer_that_is_taken_late_does_not_outlast_a_transaction(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    success(&helper("late_lister.py").arg(&mount.mnt).output().unwrap());
+    assert_eq!(mount.sh("find db/t -type f -printf '%m\\n' | sort | uniq -c | xargs"), "160 600\n");
+    assert_eq!(mount.sh("cat db/t/*/0 | sort | uniq -c | xargs"), "40 new\n");
 }
 
 fn a_long_listing_asks_nothing_about_each_part(mode: Mode) {

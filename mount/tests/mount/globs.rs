@@ -19,12 +19,18 @@ in_both_modes!(
 );
 
 fn a_listed_name_does_not_lead_to_its_successors_draft(mode: Mode) {
-    let mount = Mount::with_table(mode, &[]);
+    for retain in ["8m", "0s"] {
+        reuse_a_listed_name(&Mount::with_table(mode, &["--retain", retain]));
+    }
+}
+
+fn reuse_a_listed_name(mount: &Mount) {
     mount.write("db/t/part", "old");
     assert_eq!(mount.list("db/t"), ["part"]);
     let script =
         "rm db/t/part; exec 3> db/t/part; printf half >&3; echo ready; cat; printf ' more' >&3";
     let writer = Background::start(&mut mount.shell(script));
+    mount.let_the_reclaimer_run();
     assert_errno(File::open(mount.path("db/t/part")), libc::ENOENT);
     assert_eq!(mount.sh("cat db/t/part"), "half");
     writer.finish();

@@ -14,6 +14,7 @@ in_both_modes!(
     readers_and_writers_of_any_version_exclude_each_other,
     random_locks_agree_with_a_plain_directory,
     no_update_under_a_lock_is_lost,
+    a_new_lock_file_outlives_its_creator,
     a_lock_brings_a_reader_up_to_date,
     a_lock_fails_if_its_reader_cannot_be_brought_up_to_date,
     a_wait_can_be_interrupted_and_holds_no_thread,
@@ -44,6 +45,24 @@ fn readers_and_writers_of_any_version_exclude_each_other(mode: Mode) {
         // A rename puts another file under the name.
         (&two("0 open f; 0 flock f EX; 0 shell : > g && mv g f; 1 open f; 1 flock f EX"), ""),
     ]);
+}
+
+fn a_new_lock_file_outlives_its_creator(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    let story = |steps: &str| {
+        format!(
+            "0 fork 1; 0 fork 2; 1 open n WRONLY; {steps}; 0 open n; 0 flock n EX; 2 exit; 0 exit"
+        )
+    };
+    let contest = "1 flock n EX; 2 open n; 2 flock n EX; 1 kill; 2 flock n EX";
+    mount.assert_as_in_posix(&[
+        (&story(contest), "EAGAIN EAGAIN"),
+        (&story("2 open n; 2 flock n SH; 1 kill"), "EAGAIN"),
+    ]);
+    // With bytes in it, it may be half of a part, and so is set aside.
+    let seen = mount.observe("db/t", &story(&format!("1 write n half; {contest}")));
+    assert_eq!(seen, "EAGAIN ESTALE");
+    assert_eq!(mount.unfinished(), [["db/t/n", "half"]]);
 }
 
 /// Steps by three processes, each of which has up to two descriptors of the file.

@@ -59,6 +59,7 @@ mod importing;
 mod in_place;
 mod isolation;
 mod limits;
+mod listings;
 mod live;
 mod locks;
 mod model;

@@ -17,6 +17,7 @@ in_both_modes!(
     a_write_that_failed_counts_even_if_there_is_room_by_the_close,
     a_file_that_was_whole_before_the_disk_filled_is_published,
     every_way_of_running_out_counts,
+    a_sync_after_the_failure_does_not_publish_the_fragment,
     starting_a_program_on_a_full_disk_holds_nothing_up,
     a_runaway_writers_bytes_give_way,
     no_more_gives_way_than_helps,
@@ -121,6 +122,23 @@ fn every_way_of_running_out_counts(mode: Mode) {
     part.write_all(b"whole").unwrap();
     close(part).unwrap();
     assert_eq!(mount.read("db/t/part"), "whole");
+}
+
+fn a_sync_after_the_failure_does_not_publish_the_fragment(mode: Mode) {
+    let Some(mount) = with_a_good_part(1100, Backing::Tmpfs, mode) else { return };
+    let transaction = mount.begin("load");
+    for table in ["db/t".to_owned(), format!("{transaction}/db/t")] {
+        let part = File::create(mount.path(&table).join("part")).unwrap();
+        let other = take_space(&mount, 1000);
+        write_until_full(&part);
+        other.set_len(0).unwrap();
+        assert_errno(part.sync_all(), libc::ENOSPC);
+        assert_errno(close(part), libc::ENOSPC);
+        assert_eq!(mount.read(format!("{table}/part")), "good\n");
+        mount.sh("rm -f .unfinished/*");
+        wait_until("it is reclaimed", || mount.stored_sizes() == [5]);
+    }
+    assert_errno(mount.commit(&transaction), libc::EIO);
 }
 
 fn starting_a_program_on_a_full_disk_holds_nothing_up(mode: Mode) {

@@ -14,6 +14,7 @@ mod on_one_backing {
 
     in_both_modes!(
         of_several_openers_those_that_write_decide,
+        a_closed_file_that_a_child_holds_is_not_removed_unseen,
         a_death_just_after_the_close_of_a_mapped_file_can_be_seen,
         a_python_job_with_a_pool_keeps_its_files,
         a_transaction_that_has_lost_a_draft_does_not_commit,
@@ -108,6 +109,28 @@ fn of_several_openers_those_that_write_decide(mode: Mode) {
             &[],
         ),
     ]);
+}
+
+fn a_closed_file_that_a_child_holds_is_not_removed_unseen(mode: Mode) {
+    let (mount, held) = (Mount::with_table(mode, &[]), format!("{W}; 0 fork 1; 0 close f"));
+    let renamed = "0 open g WRONLY; 0 write g new; 0 fork 1; 0 close g; 0 shell mv g f";
+    mount.assert_fates(&[
+        (&format!("{held}; 0 shell gzip f; 1 exit; 0 exit"), "", &["new"]),
+        (&format!("{held}; 0 shell sed -i s/d/D/ f; 1 kill; 0 exit"), "olD", &["new"]),
+        (&format!("{renamed}; 0 shell rm f; 1 exit; 0 exit"), "", &["new"]),
+        // These removers knew what they removed, or its writer was not done.
+        (&format!("{held}; 0 unlink f; 1 exit; 0 exit"), "", &[]),
+        (&format!("0 unlink f; {held}; 0 shell rm f; 1 exit; 0 exit"), "", &[]),
+        (&format!("{W}; 0 dup f; 0 close f; 0 shell rm f; 0 exit"), "", &[]),
+    ]);
+    let last = mount.report("errors").pop().unwrap();
+    assert!(last["reason"].as_str().unwrap().contains("child still had it open"), "{last}");
+
+    mount.write("db/t/f", "old");
+    let root = mount.begin("pack");
+    mount.play(&format!("{root}/db/t"), &format!("{held}; 0 shell gzip f; 1 exit; 0 exit"));
+    assert_errno(mount.commit(&root), libc::EIO);
+    assert_eq!(mount.read(format!("{root}/.commit")), "db/t/f\n");
 }
 
 /// Each is seen only if the daemon gets a core while the process is dying.

@@ -13,7 +13,7 @@ use crate::format::Ts;
 use crate::ids::FileId;
 use crate::index::{At, Child, Tree};
 use crate::namespace::Namespace;
-use crate::node::{Caller, DotDir, Entry, Node, Target, View};
+use crate::node::{Branch, Caller, DotDir, Entry, Node, Target, View};
 use crate::parts::{Readers, Use};
 
 /// Many directories are opened and never read, so the first page is small.
@@ -217,6 +217,8 @@ impl Listing {
             }
             _ => At::Commit(self.ts),
         };
+        // A directory that is being reclaimed loses its record first, and then its names.
+        state.index().tree(at).require(id)?;
         let (mut children, more) = read_page(state.index().tree(at), id, after)?;
         let is_on_page = |it: &&Child| {
             it.name.as_slice() > after && more.as_ref().is_none_or(|last| it.name <= *last)
@@ -260,6 +262,30 @@ pub impl Listing {
     /// Whether it was opened, and so will be closed, without the commit lock.
     fn needs_no_lock(&self) -> bool {
         Readers::has_given(self.key)
+    }
+
+    /// Whether a rewind would change nothing, as far as that can be told without the commit lock.
+    fn is_known_current(&self) -> bool {
+        self.start == 0 && self.is_unchanged_unlocked()
+    }
+
+    /// Rewinds it, unless that would change nothing. Says whether it has.
+    fn renew(&mut self) -> Result<bool> {
+        let engine = Arc::clone(&self.engine);
+        let mut state = engine.lock();
+        let is_unchanged = match self.node.0 {
+            Target::Directory { view, .. } => state.enter(view).is_ok(),
+            Target::Live { branch: Branch::LIVE, id, .. } => {
+                self.ts == state.head().ts
+                    && self.shown_drafts.is_empty()
+                    && state.shown_children(Branch::LIVE, id)?.is_empty()
+            }
+            _ => false,
+        };
+        if is_unchanged && self.start == 0 {
+            return Ok(false);
+        }
+        self.begin(&mut state).map(|()| true)
     }
 
     /// The directory above this one.

@@ -8,7 +8,7 @@ use super::{Listing, Page, departed, read_page};
 use crate::engine::Engine;
 use crate::engine::readers::{NEEDS_LOCK, Reader, live_id};
 use crate::error::Result;
-use crate::format::Link;
+use crate::format::{Link, Role};
 use crate::ids::FileId;
 use crate::index::Child;
 use crate::node::{Branch, Caller, Entry, Node};
@@ -63,8 +63,7 @@ impl Listing {
                 *position += 1;
             }
             let Some(after) = more else { return Ok(()) };
-            // Every change of a directory's names renews its record.
-            if reader.tree().require(id)?.created > self.ts {
+            if !self.has_same_names(reader, id)? {
                 return Err(NEEDS_LOCK);
             }
             let start = self.start + children.len() as u64;
@@ -75,6 +74,20 @@ impl Listing {
             (self.page, self.start) = (Page::Stored { children, more }, start);
         };
         engine.without_lock(read).is_some()
+    }
+
+    /// Every change of a directory's names renews its record, except that a table is detached or attached.
+    fn has_same_names(&self, reader: &Reader, directory: FileId) -> Result<bool> {
+        let row = reader.tree().require(directory)?;
+        let holds_parts = row.value.role().is_some_and(Role::holds_parts);
+        Ok(self.ts == reader.state.head || (holds_parts && row.created <= self.ts))
+    }
+
+    pub(super) fn is_unchanged_unlocked(&self) -> bool {
+        let is_plain = Readers::has_given(self.key) && self.shown_drafts.is_empty();
+        let Some(id) = live_id(self.node).filter(|_| is_plain) else { return false };
+        let check = |it: &Reader| Ok(!it.state.is_changing(id) && self.has_same_names(it, id)?);
+        self.engine.without_lock(check).unwrap_or(false)
     }
 
     fn entry_now(&self, reader: &Reader, directory: FileId, child: &Child) -> Result<Entry> {

@@ -62,6 +62,7 @@ fn a_draft_without_a_place_ends_alike_whatever_its_writers_did() {
     for (place, outcome) in [
         (Place::Nameless, Forget),
         (Place::TakenFromAppender, SetAside(Removed)),
+        (Place::TakenFromHeir, SetAside(Removed)),
         (Place::Displaced, SetAside(Displaced)),
     ] {
         for evidence in all_endings().map(|it| Evidence { place, ..it }) {

@@ -37,6 +37,29 @@ pub fn open(server: &Arc<Server>, call: Call, reply: ReplyOpen) {
     });
 }
 
+/// Readies a listing for a read from `offset`, and then has that answered.
+///
+/// The kernel does not report `rewinddir`. So every read from the start gets the newest names, even the
+/// first: its descriptor may have been opened long before.
+pub fn before_read(
+    server: &Arc<Server>,
+    call: Call,
+    (key, offset): (u64, u64),
+    answer: impl FnOnce(&Server, Result<(), Errno>) + Send + 'static,
+) {
+    let Some(open) = server.directories().get(key).filter(|_| offset == 0) else {
+        return answer(server, Ok(()));
+    };
+    let renewed = server.attempt(call, None, |_| open.lock().renew());
+    if renewed != Ok(true) || !polars::should_wait(&open.lock()) {
+        return answer(server, renewed.map(drop));
+    }
+    let wait = move |server: &Server| {
+        polars::wait(&mut open.lock(), |it| server.attempt(call, None, |_| it.rewind()))
+    };
+    server.with_result(true, wait, |server, waited| answer(server, waited));
+}
+
 /// Lists from `offset`. `counted` says that the kernel takes a reference to each node.
 pub fn read(
     server: &Server,
@@ -51,10 +74,9 @@ pub fn read(
         return Ok(());
     }
     let open = server.directories().get(key).ok_or(Errno::EBADF)?;
-    let open = &mut *open.lock();
-    let mut next = offset.max(DOTS);
+    let listing = &mut *open.lock();
+    let (mut next, _answering) = (offset.max(DOTS), server.kernel().answering());
     let result = server.attempt(call, None, |_| {
-        let listing = open.listing_for(offset)?;
         if !add_dots(call.number, listing.parent().number(), offset, add) {
             return Ok(());
         }

@@ -63,6 +63,7 @@ fn note_if_reader(server: &Server, call: Call, file: FileKey, lock: Lock) {
         return;
     };
     reader.note_wanting_current_bytes();
+    reader.handle().into_iter().for_each(HandleLocks::note_lock_request);
     if !lock.is_of_whole_file() {
         server.shared_files().note(file, Sharing::InPlace);
     } else if lock.mode == Mode::Exclusive {
@@ -182,6 +183,9 @@ fn with_unseen_stores(server: &Server, request: &Request) -> BTreeSet<u64> {
 fn bring_up_to_date(server: &Arc<Server>, request: Request) {
     let (lock, mut readers) = (request.lock, Vec::new());
     if let Ok(file) = server.files().get(lock.key) {
+        if let Ok(Err(error)) = file.handle().map(HandleLocks::require_lockable) {
+            return refuse(server, request, &file, &error);
+        }
         file.handle().into_iter().for_each(|handle| handle.note_lock(lock.is_of_whole_file()));
         readers.extend(file.opener().is_none().then_some(lock.key));
     }
@@ -214,13 +218,7 @@ fn answer_when_current(server: &Arc<Server>, request: Request, readers: &[u64], 
             }
             Err(error) => {
                 if may_be_read(server, request.call, &reader) {
-                    let explain = |it: &Handle| {
-                        server.catalog().explain(it.opener(), "lock", it.node(), None, &error);
-                    };
-                    reader.handle().into_iter().for_each(explain);
-                    server.file_locks().take_back(request.file, request.lock);
-                    request.reply.error(replies::errno(&error));
-                    return grant_waiting(server, request.file);
+                    return refuse(server, request, &reader, &error);
                 }
             }
         }
@@ -236,6 +234,16 @@ fn answer_when_current(server: &Arc<Server>, request: Request, readers: &[u64], 
         }
         request.reply.ok();
     });
+}
+
+/// Takes back a lock that has been set, because of what is wrong with `reader`.
+fn refuse(server: &Arc<Server>, request: Request, reader: &OpenFile, error: &Error) {
+    if let Ok(it) = reader.handle() {
+        server.catalog().explain(it.opener(), "lock", it.node(), None, error);
+    }
+    server.file_locks().take_back(request.file, request.lock);
+    request.reply.error(replies::errno(error));
+    grant_waiting(server, request.file);
 }
 
 fn may_be_read(server: &Server, call: Call, reader: &OpenFile) -> bool {

@@ -27,6 +27,7 @@ fn answer(
 }
 
 pub fn look_up(server: &Server, call: Call, name: &OsStr, reply: ReplyEntry) {
+    let _answering = server.kernel().answering();
     // The kernel asks for these only to turn a file handle back into an inode.
     if name == "." || name == ".." {
         let found =

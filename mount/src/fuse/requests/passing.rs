@@ -4,8 +4,8 @@
 
 use std::ffi::OsStr;
 
-use atomicfs_engine::Access;
-use atomicfs_engine::internal::{CatalogReaders, HandleExt};
+use atomicfs_engine::internal::{CatalogReaders, HandleExt, ListingExt};
+use atomicfs_engine::{Access, Listing};
 use fuser::{FileHandle, FopenFlags, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry, ReplyOpen};
 
 use super::locking::file_of;
@@ -16,6 +16,7 @@ use crate::fuse::server::Server;
 use crate::fuse::{replies, system_files};
 
 pub fn look_up(server: &Server, call: Call, name: &OsStr, reply: ReplyEntry) -> Option<ReplyEntry> {
+    let _answering = server.kernel().answering();
     let is_special = name == "." || name == ".." || name == system_files::NAME;
     let directory = server.node(call.number).ok().filter(|_| !is_special);
     let Some(found) = directory.and_then(|it| server.catalog().try_lookup(it, name)) else {
@@ -79,7 +80,8 @@ pub fn open_directory(server: &Server, call: Call, reply: ReplyOpen) -> Option<R
 
 /// Whether a read of a directory from `offset` can be answered in passing.
 pub fn can_list(server: &Server, key: u64, offset: u64) -> bool {
-    server.directories().get(key).is_some_and(|it| it.lock().can_pass(Some(offset)))
+    let can_pass = |it: &Listing| it.needs_no_lock() && (offset > 0 || it.is_known_current());
+    server.directories().get(key).is_some_and(|it| can_pass(&it.lock()))
 }
 
 pub fn release_directory(
@@ -88,7 +90,7 @@ pub fn release_directory(
     key: u64,
     reply: ReplyEmpty,
 ) -> Option<ReplyEmpty> {
-    if !server.directories().get(key).is_some_and(|it| it.lock().can_pass(None)) {
+    if !server.directories().get(key).is_some_and(|it| it.lock().needs_no_lock()) {
         return Some(reply);
     }
     server.directories().remove(call.number, key);

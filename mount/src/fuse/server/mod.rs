@@ -6,7 +6,7 @@ mod order;
 mod threads;
 
 use std::ffi::OsStr;
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
@@ -121,10 +121,12 @@ impl Server {
     }
 
     /// `device` is the mount's `major:minor`.
-    pub fn connect(&self, notifier: Notifier, requests: OwnedFd, device: String) {
+    pub fn connect(&self, notifier: Notifier, requests: OwnedFd, device: String) -> io::Result<()> {
+        let connection = requests.try_clone()?.into();
         self.queue.connect(requests, &device);
-        self.kernel.connect(notifier, device);
+        self.kernel.connect(notifier, connection, device);
         self.instance.set_cache(self.kernel.clone());
+        Ok(())
     }
 
     /// Ends what the kernel left open. `unmounted` says that the mount went in good order, and so

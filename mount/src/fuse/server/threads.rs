@@ -121,7 +121,7 @@ impl Server {
         });
     }
 
-    /// Does what `may_wait` for the network, if need be while other requests pass, and then `work` in order.
+    /// Does what `may_wait`, as for the network, if need be while other requests pass, and then `work` in order.
     pub fn with_result<T: Send + 'static>(
         self: &Arc<Self>,
         may_wait: bool,

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::Write;
 
-use super::live_table;
+use super::{live_table, set_writes};
 use crate::support::{Mode, assert_errno, contents, map_shared, open_to_append, open_to_edit};
 
 in_both_modes!(
@@ -12,6 +12,7 @@ in_both_modes!(
     a_capture_is_one_instant_across_files,
     a_transaction_is_private_and_loses_to_an_open_writer,
     open_readers_follow_a_transaction_and_a_restore,
+    a_restore_refuses_to_pass_over_a_running_database,
 );
 
 fn each_writers_close_is_a_commit(mode: Mode) {
@@ -104,4 +105,31 @@ fn open_readers_follow_a_transaction_and_a_restore(mode: Mode) {
         mount.beside(script);
         assert_eq!(contents(&reader), text, "{script}");
     }
+}
+
+fn a_restore_refuses_to_pass_over_a_running_database(mode: Mode) {
+    let mount = live_table(mode, &[]);
+    mount.sh("mkdir db/atomic; printf old > db/atomic/f; mkdir .snapshots/then db/later");
+    set_writes(&mount, "db/later", "live").unwrap();
+    let refused = |path, name: &str| {
+        let output = mount.try_run(&["restore", path, "--to", "then"]);
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && said.contains(&format!("{name:?} is open")), "{said}");
+    };
+
+    // Its table would be dropped.
+    let writer = open_to_edit(&mount.path("db/later/f"));
+    refused("db", "db/later/f");
+    mount.run(&["restore", "db/t", "--to", "then"]);
+    drop(writer);
+
+    // Its bytes are shown to everyone, and are in no commit.
+    let mut writer = open_to_edit(&mount.path("db/atomic/f"));
+    writer.write_all(b"O").and_then(|()| writer.sync_all()).unwrap();
+    for path in ["db/atomic/f", "db/atomic", "."] {
+        refused(path, "db/atomic/f");
+    }
+    drop(writer);
+    mount.run(&["restore", ".", "--to", "then"]);
+    assert_eq!(mount.dump("db"), "atomic/f:old t");
 }

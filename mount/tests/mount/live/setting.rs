@@ -9,6 +9,7 @@ use crate::support::{Mode, Mount, assert_errno, contents};
 in_both_modes!(
     a_table_wins_over_its_database_and_that_over_the_mount,
     it_cannot_change_under_an_open_file,
+    nor_can_a_transaction_change_it_under_an_open_file,
     files_follow_a_change_although_the_kernel_has_them_cached,
     an_open_file_that_is_moved_stays_of_its_kind,
 );
@@ -61,6 +62,17 @@ fn it_cannot_change_under_an_open_file(mode: Mode) {
     set_writes(&mount, "db/t", "live").and_then(|()| set_writes(&mount, "db", "atomic")).unwrap();
     drop((reader, writer));
     set_writes(&mount, "db/t", "atomic").unwrap();
+}
+
+fn nor_can_a_transaction_change_it_under_an_open_file(mode: Mode) {
+    let mount = Mount::with_table(mode, &[]);
+    mount.sh("touch db/t/f; mkdir .snapshots/then");
+    set_writes(&mount, "db/t", "live").unwrap();
+    let reader = File::open(mount.path("db/t/f")).unwrap();
+    mount.refused(&["restore", "db/t", "--to", "then"], "\"db/t/f\" by");
+    drop(reader);
+    mount.run(&["restore", "db/t", "--to", "then"]);
+    assert!(!is_live(&mount, "db/t"));
 }
 
 fn files_follow_a_change_although_the_kernel_has_them_cached(mode: Mode) {
