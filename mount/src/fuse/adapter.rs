@@ -539,9 +539,15 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let (in_passing, in_order) = (passing::open_directory, listings::open);
-        self.0.serve_reading(request, "opendir", (node, Listing), reply, in_passing, in_order);
+    fn opendir(&self, request: &Request, node: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        self.0.serve_reading(
+            request,
+            "opendir",
+            (node, Listing),
+            reply,
+            move |server, call, reply| passing::open_directory(server, call, Flags(flags.0), reply),
+            move |server, call, reply| listings::open(server, call, Flags(flags.0), reply),
+        );
     }
 
     fn readdir(

@@ -1,4 +1,11 @@
-//! Rules that go by the name of the calling program.
+//! Rules that go by the name or the habits of the calling program.
+
+/// Whether a directory that is opened with `flags` is about to be listed, and not only held.
+///
+/// The C library's `opendir` adds `O_NONBLOCK`, which means nothing for a directory.
+pub fn is_by_opendir(flags: i32) -> bool {
+    flags & libc::O_NONBLOCK != 0
+}
 
 /// The programs whose `rmdir` only ever means "if it is empty", and so must not drop a table.
 ///

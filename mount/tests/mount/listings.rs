@@ -1,4 +1,4 @@
-//! A listing has all the names of one commit, which is no older than its first read.
+//! A listing has all the names of one commit, which is no older than `opendir`, or else than its first read.
 
 use std::fs::File;
 

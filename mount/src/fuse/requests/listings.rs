@@ -7,6 +7,7 @@ use atomicfs_engine::internal::ListingExt;
 use fuser::{Errno, FileHandle, FopenFlags, INodeNo, ReplyEmpty, ReplyOpen};
 
 use crate::callers::{Call, polars};
+use crate::fuse::flags::Flags;
 use crate::fuse::replies::{self, Add, add_dots};
 use crate::fuse::server::Server;
 use crate::fuse::system_files;
@@ -14,7 +15,7 @@ use crate::fuse::system_files;
 /// `.` and `..` come before the engine's names.
 const DOTS: u64 = 2;
 
-pub fn open(server: &Arc<Server>, call: Call, reply: ReplyOpen) {
+pub fn open(server: &Arc<Server>, call: Call, flags: Flags, reply: ReplyOpen) {
     if system_files::owns(call.number) {
         return reply.opened(FileHandle(0), FopenFlags::empty());
     }
@@ -32,22 +33,23 @@ pub fn open(server: &Arc<Server>, call: Call, reply: ReplyOpen) {
         {
             return reply.error(errno);
         }
-        let key = server.directories().insert(call.number, listing);
+        let key = server.directories().insert(call.number, listing, flags);
         reply.opened(FileHandle(key), FopenFlags::empty());
     });
 }
 
 /// Readies a listing for a read from `offset`, and then has that answered.
 ///
-/// The kernel does not report `rewinddir`. So every read from the start gets the newest names, even the
-/// first: its descriptor may have been opened long before.
+/// The kernel does not report `rewinddir`. So a read from the start gets the newest names, even the first
+/// through a descriptor that may have been opened long before. Only the first after `opendir` does not.
 pub fn before_read(
     server: &Arc<Server>,
     call: Call,
     (key, offset): (u64, u64),
     answer: impl FnOnce(&Server, Result<(), Errno>) + Send + 'static,
 ) {
-    let Some(open) = server.directories().get(key).filter(|_| offset == 0) else {
+    let starts_again = offset == 0 && !server.directories().begin_reading(key);
+    let Some(open) = server.directories().get(key).filter(|_| starts_again) else {
         return answer(server, Ok(()));
     };
     let renewed = server.attempt(call, None, |_| open.lock().renew());

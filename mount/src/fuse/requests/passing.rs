@@ -70,18 +70,29 @@ pub fn release(server: &Server, call: Call, key: u64, reply: ReplyEmpty) -> Opti
     None
 }
 
-pub fn open_directory(server: &Server, call: Call, reply: ReplyOpen) -> Option<ReplyOpen> {
+pub fn open_directory(
+    server: &Server,
+    call: Call,
+    flags: Flags,
+    reply: ReplyOpen,
+) -> Option<ReplyOpen> {
     let open = |node| server.catalog().try_open_directory(&server.lookup_caller(call), node);
     let Some(listing) = server.node(call.number).ok().and_then(open) else { return Some(reply) };
-    reply
-        .opened(FileHandle(server.directories().insert(call.number, listing)), FopenFlags::empty());
+    reply.opened(
+        FileHandle(server.directories().insert(call.number, listing, flags)),
+        FopenFlags::empty(),
+    );
     None
 }
 
 /// Whether a read of a directory from `offset` can be answered in passing.
 pub fn can_list(server: &Server, key: u64, offset: u64) -> bool {
     let can_pass = |it: &Listing| it.needs_no_lock() && (offset > 0 || it.is_known_current());
-    server.directories().get(key).is_some_and(|it| can_pass(&it.lock()))
+    let passes = server.directories().get(key).is_some_and(|it| can_pass(&it.lock()));
+    if passes && offset == 0 {
+        server.directories().begin_reading(key);
+    }
+    passes
 }
 
 pub fn release_directory(
