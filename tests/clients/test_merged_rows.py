@@ -184,7 +184,10 @@ def test_categories_never_outgrow_their_type(mount, use_dictionary):
     assert [it["parts"] for it in optimize(mount)] == [15, 15]
     pd.testing.assert_frame_equal(pd.read_parquet(mount.table), before)
     assert pl.read_parquet(mount.table)["kind"].to_list() == list(before["kind"])
-    assert ["127 categories" in it for it in skipped(optimize(mount)).values()] == [True, True]
+    assert ["categories than the 127" in it for it in skipped(optimize(mount)).values()] == [
+        True,
+        True,
+    ]
 
 
 def test_an_index_that_is_only_in_the_metadata_is_not_lost(mount):

@@ -75,10 +75,21 @@ def test_types_that_do_not_widen_exactly_give_no_view_and_spare_other_tables(eng
     assert engine.table("z") == [[0, 1]]
 
 
+def test_a_part_that_is_not_parquet_is_named_and_fails_the_queries_that_read_it(engine):
+    good = parquet({"x": [BIG]})
+    assert "not Parquet" in engine.view("none", {"1.parquet": good[:-1]})["skipped"]
+    engine.put("t", {"1.parquet": good, "2.parquet": good[:-1]})
+    [said] = engine.mount.json(f"atomicfs views mnt/db/t --for {engine.name} --json")
+    assert said["format"] == "parquet" and '"2.parquet" is not Parquet' in said["notes"][0]
+    with pytest.raises(Exception, match="2.parquet"):
+        engine.session.query(said["sql"])
+        engine.rows("SELECT max(x) FROM db.t")
+
+
 def test_what_an_engine_cannot_read_has_no_view_there(engine):
     both, good = ["duckdb", "clickhouse"], parquet({"x": [BIG]})
     for number, (part, unable, cause) in enumerate([
-        (good[:-1], both, "not Parquet"),
+        (good[:-4] + b"PARE", both, "encrypted"),
         (parquet({"X": [1.5]}), ["duckdb"], 'column "x"'),
         (parquet({"_path": ["p"]}), ["clickhouse"], '"_path"'),
         (parquet({"y": [1], "Y": [2]}), [], None),

@@ -30,7 +30,7 @@ pub fn read(path: &Path) -> Result<Footer> {
     let len = match trailer.split_first_chunk() {
         Some((len, b"PAR1")) => u32::from_le_bytes(*len),
         Some((_, b"PARE")) => bail!("it is encrypted"),
-        _ => bail!("it is not Parquet, or is cut short"),
+        _ => return Ok(Footer::Missing),
     };
     let start = size.checked_sub(8 + u64::from(len)).context("its footer is longer than it is")?;
     let mut bytes = vec![0; len.min(MAX_FOOTER_BYTES) as usize];

@@ -31,6 +31,8 @@ struct Field {
 enum Footer {
     Removed,
     Empty,
+    /// The part is not Parquet, or is cut short. Every engine refuses it.
+    Missing,
     /// A query engine may still understand it.
     Unknown,
     Read(Vec<Field>),
@@ -168,12 +170,14 @@ impl Table {
         parts: impl Iterator<Item = Result<String>>,
         ignores_case: bool,
     ) -> Result<Self> {
-        let (mut table, mut variants, mut unknown) = (Self::default(), 0, None);
+        let (mut table, mut variants) = (Self::default(), 0);
+        let (mut unknown, mut broken) = (None, None);
         for part in parts {
             let part = part?;
             match footer::read(&survey.table.join(&part)).with_context(|| format!("{part:?}"))? {
                 Footer::Removed => {}
                 Footer::Empty => table.empty = table.empty.or(Some(part)),
+                Footer::Missing => broken = broken.or(Some(part)),
                 Footer::Unknown => unknown = unknown.or(Some(part)),
                 Footer::Read(fields) => {
                     let mut adder = Adder { part: &part, ignores_case, variants: &mut variants };
@@ -181,6 +185,11 @@ impl Table {
                 }
             }
             ensure!(variants <= MAX_VARIANTS, "its parts have more than {MAX_VARIANTS} columns");
+        }
+        if let Some(part) = broken {
+            let problem = format!("{part:?} is not Parquet, or is cut short");
+            ensure!(variants > 0, problem);
+            survey.note(format!("{problem}, so queries that read it will fail"));
         }
         match unknown {
             Some(part) => survey.note(format!(
