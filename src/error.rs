@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use uuid::Uuid;
 
-use crate::ids::BlobId;
+use crate::ids::{BlobId, FileId};
+use crate::runtime::CallerIsGone;
 
 /// The result of every engine operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -74,6 +75,10 @@ pub enum Error {
     CannotReopen(&'static str),
     #[error("a file can have at most {limit} locks")]
     TooManyLocks { limit: usize },
+    #[error("one host of a cluster can have locks on at most {limit} ranges")]
+    TooManyClusterLocks { limit: usize },
+    #[error("its caller has been killed")]
+    Interrupted,
     #[error("a detached table has this name; attach it first")]
     Detached,
     #[error("a file in it is still being written, and is not listed until it is closed")]
@@ -232,7 +237,8 @@ impl Error {
             | Self::NewerFormat { .. } => libc::EINVAL,
             Self::Stale | Self::LeftBehind(_) | Self::NeverPublished => libc::ESTALE,
             Self::CannotReopen(_) => libc::ETXTBSY,
-            Self::TooManyLocks { .. } => libc::ENOLCK,
+            Self::TooManyLocks { .. } | Self::TooManyClusterLocks { .. } => libc::ENOLCK,
+            Self::Interrupted => libc::EINTR,
             Self::NameTooLong { .. } | Self::TooDeep { .. } => libc::ENAMETOOLONG,
             Self::TooManyLinks { .. } => libc::EMLINK,
             Self::AttributesTooLarge { .. } => libc::E2BIG,
@@ -283,8 +289,21 @@ impl Error {
 
     /// Whether it comes from the cluster, and may not the next time.
     pub(crate) fn is_transient(&self) -> bool {
-        matches!(self, Self::ObjectStore(_) | Self::Cluster(_))
+        matches!(self, Self::ObjectStore(_) | Self::Cluster(_) | Self::Interrupted)
             || matches!(self.errno(), libc::ENETUNREACH | libc::ETIMEDOUT)
+    }
+
+    /// The same failure, for another caller that has been waiting for the same thing.
+    pub(crate) fn again(&self) -> Self {
+        match self {
+            Self::CutOff(why) => Self::CutOff(why.clone()),
+            Self::ObjectStore(why) => Self::ObjectStore(why.clone()),
+            Self::Damaged(why) => Self::Damaged(why.clone()),
+            Self::OutcomeUnknown => Self::OutcomeUnknown,
+            Self::Stale => Self::Stale,
+            _ if self.is_for_space() => Self::DiskFull,
+            _ => Self::Cluster(self.to_string()),
+        }
     }
 
     pub(crate) fn is_for_space(&self) -> bool {
@@ -313,14 +332,32 @@ pub enum Later {
     Behind,
     /// Word from ZooKeeper, so that nothing is sent into a connection that is dead.
     Connection,
-    /// The end of another host's turn.
-    Turn,
+    /// The log's answer to the event that it has proposed.
+    Entry(Ticket),
+    /// Another of this host's events, which is in the way, and a count that moves when that may have gone.
+    Proposals(u64),
+    /// The log's answer to the commit of a closed file that it is about.
+    Answer,
+    /// A copy of what has been appended to this file.
+    Split(FileId),
     /// The commits of the files that were closed before it began.
     EarlierCloses,
     /// The commit of a closed file that it is about.
     Close,
     Upload(Vec<BlobId>),
+    /// A cached file has to be held against its checksum.
+    Check(BlobId),
     Fetch(BlobId),
+}
+
+/// Stands for an event that is on its way into a cluster's log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Ticket(pub u64);
+
+impl From<CallerIsGone> for Error {
+    fn from(_: CallerIsGone) -> Self {
+        Self::Interrupted
+    }
 }
 
 impl From<Later> for Error {
@@ -346,6 +383,7 @@ pub impl Error {
                 | Self::NotAWriter
                 | Self::PastTheEnd
                 | Self::Stale
+                | Self::Interrupted
         )
     }
 }

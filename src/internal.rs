@@ -6,10 +6,11 @@
 //! Three hidden items cannot be here, because they are parts of documented types: `Access::Reserve`,
 //! `AttrChange::drop_privileges` and `Error::Later`.
 
-pub use crate::api::{CatalogExt, CatalogReaders};
-pub use crate::cluster::{ClusterOptions, ClusterStatus};
+pub use crate::api::{CatalogCluster, CatalogExt, CatalogReaders};
+pub use crate::cluster::{ClusterOptions, ClusterStatus, ZooKeeperTls};
 pub use crate::engine::ListingExt;
 pub use crate::error::ErrorExt;
+pub use crate::format::LockRange;
 pub use crate::heuristics::{is_hidden_directory, is_hidden_file, is_parquet};
 pub use crate::ledger::{Cache, check_snapshot_name, parse_duration};
 pub use crate::merge::{Files, Optimize, Progress, Rewriter, Task, Verdict};
@@ -18,6 +19,8 @@ pub use crate::node::{CallerExt, EntryExt, NodeExt};
 pub use crate::parts::{
     Backing, HandleEvents, HandleExt, HandleLocks, HandleWrites, Holder, Parting,
 };
+
+pub use crate::runtime::on_behalf_of;
 
 /// What the engine's own tests use to make it fail.
 #[cfg(feature = "faults")]
@@ -29,7 +32,7 @@ pub mod faults {
     /// for ZooKeeper, the object store and the scheduling of threads, and a way to open a member.
     pub mod simulation {
         pub use crate::api::open_simulated as open_member;
-        pub use crate::cluster::bucket::Bucket;
+        pub use crate::cluster::bucket::{Bucket, Portion};
         pub use crate::cluster::keeper::{
             Answer, Data, Failure, Health, Keeper, Op, Session, Watcher,
         };

@@ -1,6 +1,7 @@
 //! [`Catalog`]: the documented calls, each of which hands its work to the layers below.
 
 mod attributes;
+mod cluster;
 mod history;
 mod mounting;
 mod names;
@@ -14,9 +15,10 @@ mod upkeep;
 
 use std::sync::Arc;
 
-pub use self::mounting::CatalogExt;
+pub use self::cluster::CatalogCluster;
 #[cfg(feature = "faults")]
-pub use self::mounting::open_simulated;
+pub use self::cluster::open_simulated;
+pub use self::mounting::CatalogExt;
 pub use self::readers::CatalogReaders;
 use crate::cluster::Cluster;
 use crate::engine::Engine;

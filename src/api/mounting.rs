@@ -6,10 +6,9 @@ use std::path::Path;
 
 use uuid::Uuid;
 
-use super::{Catalog, Mode};
-use crate::cluster::{Cluster, ClusterOptions, ClusterStatus, host_at, open_member, servers};
+use super::Catalog;
 use crate::error::{Error, ErrorExt, Result};
-use crate::ledger::{Cache, Options};
+use crate::ledger::Cache;
 use crate::merge::{Optimize, Rewriter};
 use crate::namespace::{Version, join_path};
 use crate::node::{Caller, Entry, Node, NodeExt, Target};
@@ -20,17 +19,6 @@ use crate::txn::adopt;
 /// What a mount needs of a catalog.
 #[easy_ext::ext(CatalogExt)]
 pub impl Catalog {
-    /// Like [`Catalog::open`], as a member of a cluster. If ZooKeeper has no catalog at that path, this
-    /// one becomes it, with its history. Otherwise the data directory must be new, or a member.
-    fn open_in_cluster(
-        path: &Path,
-        options: &Options,
-        cluster: &ClusterOptions,
-    ) -> Result<Catalog> {
-        let (engine, cluster) = open_member(path, options, cluster, &host_at, &servers)?;
-        Self::start(engine, Mode::Member(cluster))
-    }
-
     /// Names whoever caches this catalog's entries. Only the first call has an effect.
     fn set_cache(&self, cache: impl Cache + 'static) {
         self.engine.env().set_cache(Box::new(cache));
@@ -176,29 +164,6 @@ pub impl Catalog {
         self.engine.env().reserve.is_disk_full()
     }
 
-    /// Returns when the cluster has every file that has been closed here, and this host has every
-    /// commit that the cluster had. Without a cluster it is [`Catalog::sync`].
-    fn sync_with_cluster(&self) -> Result<()> {
-        let Some(cluster) = self.cluster() else { return self.sync() };
-        cluster.await_new_attempt();
-        self.sync()?;
-        cluster.with(&self.engine).sync_with_log()
-    }
-
-    /// Waits a moment for the files that have just been closed to commit.
-    fn settle(&self) {
-        if let Some(cluster) = self.cluster() {
-            // Taking the lock queues the drafts that were waiting for a mapping to go.
-            drop(self.lock());
-            cluster.settle();
-        }
-    }
-
-    /// It is `None` for a catalog on its own.
-    fn cluster_status(&self) -> Option<ClusterStatus> {
-        self.cluster().map(Cluster::status)
-    }
-
     /// Merges the small parts in and under a directory of the live tree.
     fn optimize(&self, directory: Node, job: &mut Optimize) -> Result<()> {
         self.merges.optimize(directory, job)
@@ -226,24 +191,11 @@ pub impl Catalog {
         crate::check::checksum_all(&self.engine)?;
         self.reclaim()?;
         if copy_index {
-            if let Mode::Alone(standalone) = &self.mode {
+            if let super::Mode::Alone(standalone) = &self.mode {
                 standalone.copy_index(&self.engine)?;
             }
             self.engine.drain_wal(&self.engine.connect()?)?;
         }
         Ok(())
     }
-}
-
-/// Like `open_in_cluster`, as the host with this number, on what `servers` gives.
-#[cfg(feature = "faults")]
-pub fn open_simulated(
-    path: &Path,
-    options: &Options,
-    cluster: &ClusterOptions,
-    host: u64,
-    servers: &dyn Fn() -> crate::cluster::Servers,
-) -> Result<Catalog> {
-    let (engine, cluster) = open_member(path, options, cluster, &|_| Ok(host), &|_| Ok(servers()))?;
-    Catalog::start(engine, Mode::Member(cluster))
 }

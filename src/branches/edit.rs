@@ -34,6 +34,7 @@ impl Named {
 
 /// A change set in the making. It keeps directories' times and files' link counts in step with
 /// the names that change.
+#[derive(Clone)]
 pub(crate) struct Edit {
     pub branch: Branch,
     pub now: Time,

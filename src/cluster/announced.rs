@@ -7,17 +7,18 @@
 use std::sync::Arc;
 
 use super::Member;
+use super::objects::Occasion;
 use super::uploads::stored;
 use crate::engine::Upkeep;
 use crate::error::{Error, Result};
-use crate::format::{Event, Object, SyncedCopy};
+use crate::format::{Event, Object, SyncedCopy, name_of_object};
 use crate::ids::VersionId;
 use crate::index::Index;
 use crate::namespace::{Namespace, Ordered, Plan};
 use crate::node::Branch;
 use crate::parts::{Copying, Draft};
 use crate::runtime;
-use crate::store::{Blob, Upload};
+use crate::store::{Blob, PendingObject, Upload};
 
 pub(super) fn has_synced_copy(index: &Index, version: VersionId) -> bool {
     !matches!(index.synced_copy(version), Ok(None))
@@ -32,7 +33,7 @@ pub(super) fn is_announced(index: &Index, version: VersionId) -> bool {
 struct CopyCommit<'a>(&'a SyncedCopy, Option<&'a (Arc<Blob>, Arc<Upload>)>);
 
 impl Ordered for CopyCommit<'_> {
-    fn attempt(self: Box<Self>, state: &mut Namespace) -> Result<()> {
+    fn attempt(&self, state: &mut Namespace) -> Result<()> {
         state.commit_copy(self.0, self.1)
     }
 }
@@ -42,7 +43,8 @@ impl Member<'_> {
     pub(super) fn share_copy(&self, draft: &Arc<Draft>) -> Result<()> {
         self.cluster.await_queued(runtime::now())?;
         loop {
-            self.cluster.upload_draft(draft)?;
+            self.cluster.uploads.upload_draft(draft, Occasion::Sync)?;
+            let was_in_doubt = self.mark_copy(draft, true)?;
             let is_done = self.change(|state| {
                 state.require_claim(draft)?;
                 let event = match state.copy_of(draft) {
@@ -63,11 +65,22 @@ impl Member<'_> {
                     }
                 };
                 Ok(event.map_or_else(Plan::new, |event| self.append(event)).giving(true))
-            })?;
-            if is_done {
+            });
+            if !matches!(is_done, Err(Error::OutcomeUnknown | Error::Interrupted)) {
+                self.mark_copy(draft, was_in_doubt && !matches!(is_done, Ok(true)))?;
+            }
+            if is_done? {
                 return Ok(());
             }
         }
+    }
+
+    /// If this host misses both a copy and its commit, it would append those bytes again. Returns the old mark.
+    fn mark_copy(&self, draft: &Draft, is_in_doubt: bool) -> Result<bool> {
+        self.lock().write_unhurried(|index| {
+            let was = index.is_copy_in_doubt(draft.version)?;
+            index.set_copy_in_doubt(draft.version, is_in_doubt).map(|()| was)
+        })
     }
 
     /// Returns when the cluster has every closed file, and each synced one under its name.
@@ -104,10 +117,14 @@ impl Member<'_> {
     }
 
     fn commit_orphan(&self, copy: &SyncedCopy) -> Result<()> {
+        let objects = &self.cluster.objects;
         let fetch = |object: Object| {
-            let pending = self.cluster.begin_object(object.key.clone());
+            let pending = Arc::new(PendingObject::new(
+                &objects.unnamed,
+                name_of_object(&object.key).to_owned(),
+            ));
             let blob = self.lock().new_blob(copy.draft.home, |_, _| Ok(()))?;
-            self.cluster.get_file(&object, &blob.writer()?)?;
+            objects.get_file(&object, &blob.writer()?)?;
             let upload = Arc::new(Upload { blob: blob.id, object, pending });
             Ok::<_, Error>((blob, upload))
         };

@@ -1,10 +1,11 @@
 //! What each event does to a host's index. It is the same for its author and for everyone else.
 
 use super::Cluster;
+use super::history::Position;
 use crate::error::Result;
 use crate::format::{Change, Event, Proposal, Ts, Unused, staged_set};
 use crate::ids::{FileId, VersionId};
-use crate::index::{Counter, IndexWriter, Sweep};
+use crate::index::{IndexWriter, Sweep};
 use crate::ledger::Ledger;
 use crate::namespace::Namespace;
 
@@ -15,25 +16,32 @@ const BATCHES_PER_RETIREMENT: u32 = 64;
 type Seal<'a> = &'a dyn Fn(&IndexWriter) -> Result<()>;
 
 impl Cluster {
-    /// Applies the entry at `position`, if `append` succeeds. `object` is where the entry is kept,
-    /// if that is not its node.
     pub(super) fn apply(
         &self,
         ledger: &mut Ledger,
-        position: u64,
+        position: &Position,
         event: &Event,
-        object: Option<&str>,
-        append: &dyn Fn() -> Result<()>,
     ) -> Result<()> {
-        let mut objects = Vec::from_iter(object);
+        self.apply_and(ledger, position, event, &|| Ok(()))
+    }
+
+    /// Changes nothing unless `last`, the last step of the write to the index, succeeds too.
+    pub(super) fn apply_and(
+        &self,
+        ledger: &mut Ledger,
+        position: &Position,
+        event: &Event,
+        last: &dyn Fn() -> Result<()>,
+    ) -> Result<()> {
+        let mut objects = Vec::from_iter(position.object.as_deref());
         match event {
             Event::Commit(commit) => objects.extend(commit.rows.iter().map(|it| it.key.as_str())),
             Event::Checkpoint(key) => objects.push(key),
             _ => {}
         }
         let seal = &|index: &IndexWriter| {
-            objects.iter().try_for_each(|key| index.add_log_object(key, position))?;
-            index.set_counter(Counter::Position, Some(position)).and_then(|()| append())
+            objects.iter().try_for_each(|key| index.add_log_object(key, position.number))?;
+            position.save(index).and_then(|()| last())
         };
         match event {
             Event::Commit(commit) => self.apply_commit(ledger, commit, seal),
@@ -60,7 +68,7 @@ impl Cluster {
                 })
                 .map(|objects| objects.iter().for_each(|key| self.discard_object(key))),
         }?;
-        self.advance_to(position);
+        self.advance_to(position.number, Some(position.checksum));
         Ok(())
     }
 
@@ -100,6 +108,9 @@ impl Cluster {
             Some(version) => self.replace_synced_copy(ledger, *version, publish),
             None => publish(ledger),
         }?;
+        for blob in blobs {
+            self.uploads.forget(blob.id);
+        }
         if ledger.rebasing().is_some() {
             self.touched.lock().extend(set.changes.iter().filter_map(|change| match change {
                 Change::Touch { id, .. } => Some(*id),
@@ -132,8 +143,8 @@ impl Cluster {
             seal(index).map(|()| was_used)
         })?;
         for key in objects {
-            self.unnamed.pending.lock().remove(key);
-            self.unnamed.garbage.lock().remove(key);
+            self.objects.unnamed.pending.lock().remove(key);
+            self.objects.unnamed.garbage.lock().remove(key);
         }
         if was_used {
             ledger.disturb_rebase();

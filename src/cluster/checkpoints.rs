@@ -3,17 +3,20 @@
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::apply::end_holds;
-use super::bucket::new_key;
 use super::cache::INCOMING;
+use super::footprint::Footprint;
 use super::keeper::{Answer, Failure, Op, Session};
 use super::log::{FIRST, number_in};
+use super::objects::{Series, new_key};
 use super::{Cluster, Member, log};
 use crate::error::{AtPath, Error, Result};
 use crate::format::{Checkpoint, Event, Object, to_json};
 use crate::index::{Counter, IndexWriter};
 use crate::namespace::Namespace;
+use crate::store::PendingObject;
 
 pub(super) const CHECKPOINT: &str = "checkpoint";
 
@@ -41,9 +44,10 @@ impl Member<'_> {
     /// Uploads a checkpoint. `founding` is its position if it is a log's first, which no entry names.
     pub(super) fn upload_checkpoint(
         &self,
-        key: &str,
         founding: Option<u64>,
-    ) -> Result<(u64, Object)> {
+    ) -> Result<(u64, Object, Arc<PendingObject>)> {
+        let (objects, about) = (&self.cluster.objects, founding.unwrap_or(self.cluster.position()));
+        let pending = Arc::new(objects.begin_series(&format!("checkpoints/{about:012}")));
         let Scratch(path) = &self.scratch();
         self.lock().flush()?;
         let source = self.connect()?;
@@ -57,10 +61,12 @@ impl Member<'_> {
         let copy = IndexWriter::open_scratch(path)?;
         let position = founding.or(copy.counter(Counter::Position)?).unwrap_or(0);
         copy.check_pages(false)?;
-        copy.make_checkpoint(founding.map(|position| (key, position + 1)))?;
+        copy.make_checkpoint(founding.map(|position| (pending.key(), position + 1)))?;
         drop(copy);
         let file = File::open(path).at(path)?;
-        Ok((position, self.cluster.put_file(key, &file, file.metadata()?.len())?))
+        let object =
+            Series::new(Arc::clone(&pending)).finish(objects, &file, file.metadata()?.len())?;
+        Ok((position, object, pending))
     }
 
     pub(super) fn checkpoint_if_due(&self) -> Result<()> {
@@ -71,9 +77,7 @@ impl Member<'_> {
         }
         let (mut newest, version) = connection.ask(connection.deadline(), newest_checkpoint)?;
         if position >= newest.position.saturating_add(every) {
-            let pending =
-                self.cluster.begin_object(new_key(&format!("checkpoints/{position:012}")));
-            let (position, object) = self.upload_checkpoint(pending.key(), None)?;
+            let (position, object, pending) = self.upload_checkpoint(None)?;
             self.change(|_| {
                 pending.holds().then_some(()).ok_or(Error::Stale)?;
                 Ok(self.append(Event::Checkpoint(object.key.clone())))
@@ -106,7 +110,7 @@ impl Member<'_> {
             )));
         }
         let Scratch(path) = &self.scratch();
-        self.cluster.get_file(&newest.object, &File::create_new(path).at(path)?)?;
+        self.cluster.objects.get_file(&newest.object, &File::create_new(path).at(path)?)?;
         self.cluster.take_up(&mut self.lock(), path, newest.position)?;
         tracing::info!(position = newest.position, "loaded a checkpoint");
         self.watch_all_tables()
@@ -115,9 +119,11 @@ impl Member<'_> {
 
 impl Cluster {
     fn take_up(&self, state: &mut Namespace, path: &Path, position: u64) -> Result<()> {
-        let leftovers = state.new_id()?;
+        self.require_ancestry(state.index(), path)?;
+        self.proposals.note_foreign(&Footprint::everything());
+        let (leftovers, copies) = (state.new_id()?, state.index().synced_copies()?);
         state.load_checkpoint(path, position, leftovers)?;
-        self.advance_to(position);
+        self.resume_at(state.index())?;
         // What the commits in between have changed is not known, so no conflict could be found.
         state.revoke_transactions("this host was too far behind the log");
         state.transactions_mut().add_ended([leftovers]);
@@ -127,6 +133,11 @@ impl Cluster {
         end_holds(state, |ts| gone.contains(&ts));
         state.removals_mut().expired(|_| true);
         self.note_gap_in_log(state)?;
+        for copy in copies.iter().filter(|it| it.host == self.host) {
+            if state.index().synced_copy(copy.draft.version)?.is_none() {
+                state.note_copy_committed(copy, None)?;
+            }
+        }
         state.env().reclaim.ring();
         state.sync_index().and_then(|()| state.mend_mirror())
     }

@@ -1,124 +1,40 @@
-//! Closes in a cluster. The last close of a draft only queues it. One thread uploads and commits
-//! the queued drafts in the order of their closes. A host that is cut off keeps them until it can.
+//! Closes in a cluster. The last close of a draft only queues it. The queued drafts are uploaded side by
+//! side, and one thread commits them in the order of their closes, many at once. A host that is cut off keeps
+//! them until it can.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use super::waiting::Started;
+use super::close_queue::RETRY;
+use super::objects::Occasion;
+use super::waiting::Patience;
 use super::{Cluster, Member};
-use crate::error::{Error, Result};
-use crate::format::{DraftState, Time};
-use crate::heuristics::SEEN_WITHIN;
-use crate::ids::VersionId;
+use crate::engine::Waiter;
+use crate::error::{Error, Later, Result, Ticket};
+use crate::format::{DraftState, Progress, SavedDraft, Time};
+use crate::ids::{FileId, VersionId};
 use crate::index::Counter;
-use crate::namespace::{Namespace, Ordered, Plan};
+use crate::namespace::{Namespace, Ordered};
 use crate::node::Branch;
 use crate::parts::{Draft, Stage};
-use crate::runtime::{self, Condvar, Mutex, rank};
+use crate::runtime;
 
-const RETRY: Duration = Duration::from_millis(200);
-
-#[derive(Default)]
-pub(crate) struct CloseQueue {
-    queue: Mutex<Queue, { rank::CLOSES }>,
-    changed: Condvar,
-}
-
-#[derive(Default)]
-struct Queue {
-    /// Each with the time of its close.
-    drafts: VecDeque<(Arc<Draft>, Instant)>,
-    /// Since when the first has failed to commit, and why.
-    problem: Option<(Instant, String)>,
-    /// When the last attempt that has ended began.
-    tried: Option<Instant>,
-}
-
-impl CloseQueue {
-    pub fn len(&self) -> usize {
-        self.queue.lock().drafts.len()
-    }
-
-    pub fn problem(&self) -> Option<String> {
-        self.queue.lock().problem.as_ref().map(|(_, why)| why.clone())
-    }
-
-    pub fn any_before(&self, time: Instant) -> bool {
-        self.first().is_some_and(|(_, closed)| closed < time)
-    }
-
-    fn first(&self) -> Option<(Arc<Draft>, Instant)> {
-        self.queue.lock().drafts.front().cloned()
-    }
-
-    pub(super) fn all(&self) -> Vec<Arc<Draft>> {
-        self.queue.lock().drafts.iter().map(|(draft, _)| Arc::clone(draft)).collect()
-    }
-
-    pub(super) fn remove(&self, draft: &Arc<Draft>) {
-        let mut queue = self.queue.lock();
-        let at = queue.drafts.iter().position(|(other, _)| Arc::ptr_eq(other, draft));
-        at.and_then(|at| queue.drafts.remove(at));
-        if queue.drafts.is_empty() {
-            queue.problem = None;
-        }
-        self.changed.notify_all();
-    }
-
-    /// Says whether it is the first failure in a row.
-    fn note_outcome(&self, began: Instant, failure: Option<&Error>) -> bool {
-        let mut queue = self.queue.lock();
-        queue.tried = Some(began);
-        let since = queue.problem.take().map(|(since, _)| since);
-        queue.problem =
-            failure.map(|error| (since.unwrap_or_else(runtime::now), error.to_string()));
-        self.changed.notify_all();
-        since.is_none()
-    }
-
-    pub fn add(&self, draft: &Arc<Draft>) {
-        self.queue.lock().drafts.push_back((Arc::clone(draft), runtime::now()));
-    }
-}
+/// This many are proposed under one hold of the commit lock.
+const COMMITS_AT_ONCE: usize = 64;
+const UPLOADS_AHEAD: usize = 256;
 
 impl Cluster {
-    /// Returns when no failure to commit a queued draft is older than this call.
-    pub fn await_new_attempt(&self) {
-        let (now, mut queue) = (runtime::now(), self.closes.queue.lock());
-        while queue.problem.is_some() && queue.tried < Some(now) && !self.close_alarm.is_stopped() {
-            self.closes.changed.wait_for(&mut queue, RETRY);
-        }
-    }
-
-    /// Waits a moment for the files that have just been closed to commit.
-    pub fn settle(&self) {
-        let mut queue = self.closes.queue.lock();
-        while let Some(&(_, closed)) = queue.drafts.front().filter(|_| queue.problem.is_none())
-            && self.closes.changed.wait_until(&mut queue, closed + SEEN_WITHIN)
-        {}
-    }
-
-    /// Returns when the files that were closed before `time` have committed.
-    pub fn await_queued(&self, time: Instant) -> Result<()> {
-        let mut queue = self.closes.queue.lock();
-        while queue.drafts.front().is_some_and(|(_, closed)| *closed < time) {
-            if let Some((since, why)) = &queue.problem
-                && (runtime::elapsed(*since) >= self.options.timeout || self.has_given_up())
-            {
-                return Err(Error::ClosesWaiting(why.clone()));
-            }
-            self.closes.changed.wait_for(&mut queue, RETRY);
-        }
-        Ok(())
-    }
-
     /// Ends a queued draft whose commit has come back through the log, its answer having been lost.
     pub(super) fn note_committed(&self, state: &mut Namespace, version: VersionId) {
-        for draft in self.closes.all().iter().filter(|draft| draft.version == version) {
+        for draft in self.closes.up_to(usize::MAX).iter().filter(|draft| draft.version == version) {
             state.end_as_committed(draft);
-            self.closes.remove(draft);
+            self.note_ended(draft);
         }
+    }
+
+    fn note_ended(&self, draft: &Arc<Draft>) {
+        self.closes.remove(draft);
+        self.locks.note_draft_ended();
     }
 
     /// After a checkpoint has been loaded, a draft may have committed in an entry that was never seen.
@@ -135,7 +51,10 @@ impl Cluster {
             if has_committed {
                 state.write(|index| index.forget_draft(saved.version))?;
                 self.note_committed(state, saved.version);
-            } else if doubt == Some(saved.version) {
+            } else if doubt == Some(saved.version)
+                || self.may_have_landed(state, &saved)
+                || may_have_been_appended(state, &saved)?
+            {
                 (saved.state, saved.synced) = (DraftState::Open, false);
                 let head = state.head().ts;
                 state.write(|index| index.save_draft(&saved, head))?;
@@ -145,8 +64,23 @@ impl Cluster {
                     .inspect(|it| it.displace(MAY_HAVE_COMMITTED.to_owned()));
             }
         }
-        Ok(())
+        state.write(|index| index.set_counter(Counter::Doubt, None))
     }
+
+    /// One that is only waiting for its first answer has not: nothing is appended while the log is followed.
+    fn may_have_landed(&self, state: &Namespace, saved: &SavedDraft) -> bool {
+        let is_unanswered =
+            |it: &&Arc<Draft>| it.stage() == Stage::Sent && !self.proposals.has_lost_answers();
+        let open = state.drafts().of(Branch::LIVE, saved.file);
+        saved.state.progress() == Progress::Sent && open.as_ref().is_none_or(|x| !is_unanswered(x))
+    }
+}
+
+/// Whether another host may have committed a copy of a draft's appends that this one knows nothing of.
+fn may_have_been_appended(state: &Namespace, saved: &SavedDraft) -> Result<bool> {
+    Ok(saved.state.appended_to().is_some()
+        && state.index().is_copy_in_doubt(saved.version)?
+        && state.index().synced_copy(saved.version)?.is_none())
 }
 
 impl Member<'_> {
@@ -172,38 +106,100 @@ impl Member<'_> {
         self.secure_queued();
     }
 
-    fn commit_queued(&self, draft: &Arc<Draft>, closed: Instant) -> Result<()> {
+    /// Commits the first queued draft, and those right after it that have been uploaded.
+    fn commit_queued(&self, first: &Arc<Draft>, closed: Instant) -> Result<()> {
+        let Cluster { closes, uploads, .. } = self.cluster;
         self.cluster.require_reachable()?;
-        let uploaded = if draft.is_displaced() { Ok(()) } else { self.cluster.upload_draft(draft) };
-        let shipped = uploaded.and_then(|()| {
-            let _started = Started::at(closed);
-            self.change(|_| {
-                // A new writer may have taken it back.
-                let is_first =
-                    self.cluster.closes.first().is_some_and(|(_, first)| first == closed);
-                Ok(Plan::new().and(is_first.then_some(QueuedClose(self.cluster, draft))))
-            })
-        });
-        let is_in_doubt = draft.stage() == Stage::InDoubt;
+        if closes.problem().is_none() {
+            let others =
+                closes.to_upload(UPLOADS_AHEAD).into_iter().filter(|it| !Arc::ptr_eq(it, first));
+            others.filter(|it| !it.is_uploaded()).for_each(|it| uploads.start_upload(&it));
+        }
+        let shipped = self.send_from(first, closed);
         match shipped {
             // Its own bytes are at fault, and must not hold up those of others.
             Err(error)
-                if !(error.is_transient()
-                    || error.is_for_space()
-                    || is_in_doubt
-                    || draft.is_displaced()) =>
+                if !(error.is_transient() || error.is_for_space() || first.is_displaced())
+                    && first.stage() == Stage::Queued =>
             {
-                draft.displace(error.to_string());
+                first.displace(error.to_string());
                 Ok(())
             }
             other => other,
         }
     }
 
+    fn send_from(&self, first: &Arc<Draft>, closed: Instant) -> Result<()> {
+        let (closes, mut waiter) = (&self.cluster.closes, None);
+        // A new writer may have taken it back.
+        while closes
+            .first()
+            .is_some_and(|(draft, time)| time == closed && Arc::ptr_eq(&draft, first))
+        {
+            if !first.is_displaced() && !first.is_uploaded() {
+                self.cluster.uploads.upload_draft(first, Occasion::Close)?;
+            }
+            let waiter = waiter.get_or_insert_with(|| Patience::new(self.cluster, closed));
+            match closes.sending(|| self.send_some(waiter)) {
+                Err(Error::Later(reason)) => waiter.wait(self, reason)?,
+                Err(error) => return Err(error),
+                Ok(()) => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// It fails only for the first draft of the queue. The others have their turn again.
+    fn send_some(&self, waiter: &mut Patience) -> Result<()> {
+        let (sent, mut result) = self.propose_some();
+        for (number, (ticket, draft)) in sent.iter().enumerate() {
+            let close = QueuedClose(self.cluster, draft);
+            let (answer, mut state) = (waiter.await_entry(*ticket), self.lock());
+            let outcome = match answer {
+                Ok(true) => waiter.apply_entry(&mut state, &mut |state| state.attempt(&close)),
+                Ok(false) => Err(Later::Behind.into()),
+                Err(error) => Err(error),
+            };
+            state.note_not_committed(draft, matches!(outcome, Err(Error::OutcomeUnknown)));
+            if number == 0 {
+                result = outcome;
+            }
+        }
+        result
+    }
+
+    fn propose_some(&self) -> (Vec<(Ticket, Arc<Draft>)>, Result<()>) {
+        let (mut state, mut sent) = (self.lock(), Vec::new());
+        let drafts = self.cluster.closes.up_to(COMMITS_AT_ONCE).into_iter();
+        for (number, draft) in
+            drafts.take_while(|it| it.is_uploaded() || it.is_displaced()).enumerate()
+        {
+            let attempt = state
+                .note_sending(&draft)
+                .and_then(|()| state.attempt(&QueuedClose(self.cluster, &draft)));
+            match attempt {
+                Ok(()) => {}
+                Err(Error::Later(Later::Entry(ticket))) => sent.push((ticket, draft)),
+                Err(error) => {
+                    state.note_not_committed(&draft, false);
+                    return (sent, if number == 0 { Err(error) } else { Ok(()) });
+                }
+            }
+        }
+        (sent, Ok(()))
+    }
+
+    /// See [`Draft::split_appends`].
+    pub(super) fn split_appends(&self, file: FileId) -> Result<()> {
+        let draft = self.lock().drafts().of(Branch::LIVE, file).cloned();
+        draft.map_or(Ok(()), |it| it.split_appends(self.engine))
+    }
+
     /// Makes the drafts that have to wait as safe as this host alone can.
     fn secure_queued(&self) {
-        let drafts =
-            Vec::from_iter(self.cluster.closes.all().into_iter().filter(|it| it.is_exposed()));
+        let drafts = Vec::from_iter(
+            self.cluster.closes.up_to(usize::MAX).into_iter().filter(|it| it.is_exposed()),
+        );
         let secured = drafts.iter().try_for_each(|draft| {
             draft.write_back(self.engine).and_then(|()| self.lock().secure(draft))
         });
@@ -216,27 +212,20 @@ impl Member<'_> {
 const MAY_HAVE_COMMITTED: &str = "the answer to its commit was lost, and this host was away for so \
                                   long that the log no longer says whether it landed";
 
-/// The end of the first queued draft. It fails only if it has to be tried again.
+/// The end of a queued draft. It fails only if it has to be tried again.
 struct QueuedClose<'a>(&'a Cluster, &'a Arc<Draft>);
 
 impl Ordered for QueuedClose<'_> {
-    fn attempt(self: Box<Self>, state: &mut Namespace) -> Result<()> {
+    fn attempt(&self, state: &mut Namespace) -> Result<()> {
         let Self(cluster, draft) = *self;
-        // A start that finds the log trimmed must know which draft may have been in it.
-        state.write_unhurried(|index| index.set_counter(Counter::Doubt, Some(draft.version.0)))?;
+        if !state.drafts().has(draft) {
+            return Ok(());
+        }
         match state.end_draft_now(draft) {
-            Err(error) if error.is_transient() => {
-                if matches!(error, Error::OutcomeUnknown) {
-                    draft.note_lost_answer();
-                }
-                if draft.stage() != Stage::InDoubt {
-                    state.write_unhurried(|index| index.set_counter(Counter::Doubt, None))?;
-                }
-                Err(error)
-            }
+            Err(error) if error.is_transient() => Err(error),
             // A failure has been recorded with the draft's path.
             _ => {
-                cluster.closes.remove(draft);
+                cluster.note_ended(draft);
                 Ok(())
             }
         }

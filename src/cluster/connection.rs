@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::runtime::{self, Condvar, Mutex};
 
 pub(super) const MEMBERS: &str = "members";
+pub(super) const LOCKS: &str = "locks";
 /// What ends the name of a second node, which a host has while it cannot be the steward.
 pub(super) const ASIDE: &str = "-aside";
 const RETRY: Duration = Duration::from_millis(200);
@@ -32,6 +33,13 @@ pub(super) struct Membership {
     pub node: String,
 }
 
+impl Membership {
+    /// That of its node, and of its node in `locks/`.
+    pub fn name(&self) -> &str {
+        &self.node[MEMBERS.len() + 1..]
+    }
+}
+
 pub(super) struct Connection {
     keeper: Box<dyn Keeper>,
     pub host: u64,
@@ -45,6 +53,8 @@ struct Status {
     membership: Option<Arc<Membership>>,
     /// Counts attempts at a session, so that word of an earlier one is passed over.
     attempt: u64,
+    /// Counts the connections that have been made. Each may be to a ZooKeeper that has lost something.
+    number: u64,
     /// Since when it has been without a connection, and why.
     down: Option<(Instant, String)>,
     /// When ZooKeeper last answered.
@@ -61,8 +71,15 @@ pub(super) fn host_of(member: &str) -> Option<u64> {
 impl Connection {
     pub fn new(keeper: Box<dyn Keeper>, host: u64, timeout: Duration) -> Arc<Self> {
         let (heard, down) = (runtime::now(), Some((runtime::now(), "it is connecting".to_owned())));
-        let status =
-            Status { membership: None, attempt: 0, down, heard, news: 0, is_stopped: false };
+        let status = Status {
+            membership: None,
+            attempt: 0,
+            number: 0,
+            down,
+            heard,
+            news: 0,
+            is_stopped: false,
+        };
         let (changed, has_news) = (Condvar::default(), Condvar::default());
         Arc::new(Self { keeper, host, timeout, status: status.into(), changed, has_news })
     }
@@ -87,7 +104,9 @@ impl Connection {
         }
         if health == Health::Connected {
             status.down.take().inspect(|_| tracing::info!("ZooKeeper answers again"));
-            status.heard = runtime::now();
+            (status.heard, status.number) = (runtime::now(), status.number + 1);
+            status.news |= News::Head as u8;
+            self.has_news.notify_all();
         } else if status.down.is_none() && !status.is_stopped {
             tracing::warn!("the connection to ZooKeeper is lost");
             status.down = Some((runtime::now(), "the connection is lost".to_owned()));
@@ -102,14 +121,18 @@ impl Connection {
         let attempt = self.status.lock().attempt;
         let node = format!("{MEMBERS}/{:016x}-{:016x}", self.host, session.id());
         session.sync()?;
-        for old in session.children(MEMBERS, None)? {
-            if host_of(&old) == Some(self.host) {
-                let _ = session.write(&[Op::Delete(&format!("{MEMBERS}/{old}"))], self.timeout)?;
+        for directory in [MEMBERS, LOCKS] {
+            for old in session.children(directory, None)? {
+                if host_of(&old) == Some(self.host) {
+                    let _ = session
+                        .write(&[Op::Delete(&format!("{directory}/{old}"))], self.timeout)?;
+                }
             }
         }
         (session.write(&[Op::Hold(&node, b"")], self.timeout)?)
             .map_err(|_| Failure::catalog_is_gone())?;
         let mut status = self.status.lock();
+        status.number += 1;
         status.membership = Some(Arc::new(Membership { session, node }));
         (status.down, status.heard, status.news) = (None, runtime::now(), ALL_NEWS);
         self.changed.notify_all();
@@ -167,8 +190,14 @@ impl Connection {
         let (membership, is_up) = (status.membership.take(), status.down.is_none());
         drop(status);
         if let Some(membership) = membership.filter(|_| is_up) {
-            let _ = membership.session.write(&[Op::Delete(&membership.node)], RETRY * 5);
+            for node in [&membership.node, &format!("{LOCKS}/{}", membership.name())] {
+                let _ = membership.session.write(&[Op::Delete(node)], RETRY * 5);
+            }
         }
+    }
+
+    pub fn number(&self) -> u64 {
+        self.status.lock().number
     }
 
     pub fn is_up(&self) -> bool {
@@ -205,22 +234,40 @@ impl Connection {
                 (Some(down), _) => down.clone(),
                 (None, None) => (runtime::now(), "it is connecting".to_owned()),
             };
-            if !self.changed.wait_until(&mut status, deadline.min(since + self.timeout)) {
+            let deadline = deadline.min(since + self.timeout);
+            if runtime::now() >= deadline {
                 return Err(Error::CutOff(why));
             }
+            self.changed.wait_for_caller(&mut status, Some(deadline))?;
         }
     }
 
     /// Runs requests that can safely be repeated, until they are answered or `deadline` comes.
     pub fn ask<T>(&self, deadline: Instant, work: impl Fn(&dyn Session) -> Answer<T>) -> Result<T> {
+        self.ask_as_member(deadline, |membership| work(&*membership.session))
+    }
+
+    pub fn ask_as_member<T>(
+        &self,
+        deadline: Instant,
+        work: impl Fn(&Membership) -> Answer<T>,
+    ) -> Result<T> {
         loop {
-            match work(&*self.membership(deadline)?.session) {
+            match work(&*self.membership(deadline)?) {
                 Err(Failure::Lost(_)) if runtime::now() < deadline => {
                     runtime::sleep(RETRY / 10);
                 }
                 answer => return Ok(answer.inspect(|_| self.note_heard())?),
             }
         }
+    }
+
+    /// After it, reads see every write that had been answered. ZooKeeper's own `sync` does not ask a quorum,
+    /// so a leader that has been replaced without knowing it would answer that from its past.
+    pub fn pass_barrier(&self, deadline: Instant) -> Result<()> {
+        let write =
+            |session: &dyn Session| session.write(&[Op::Set(MEMBERS, b"", None)], self.timeout / 2);
+        Ok(self.ask(deadline, write)?.map_err(|_| Failure::catalog_is_gone())?)
     }
 
     /// When something that begins now stops waiting for the cluster.

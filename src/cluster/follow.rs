@@ -2,15 +2,17 @@
 
 use std::time::{Duration, Instant};
 
+use super::appending::TURN;
 use super::apply::{end_holds, released_by};
 use super::connection::{ASIDE, MEMBERS, News, host_of};
-use super::log::{HEAD, node_at, number_in, unseal};
+use super::footprint::Footprint;
+use super::history::Position;
+use super::log::{HEAD, checksum_of, node_at, number_in, unseal};
 use super::polls::POLL;
 use super::rows::make_way;
-use super::waiting::TURN;
 use super::{Cluster, Member};
 use crate::error::{Error, Result};
-use crate::format::{Change, Event, LogEntry, LogNode, Proposal, decode};
+use crate::format::{Change, Event, Kept, LogEntry, LogNode, Proposal, decode};
 use crate::ledger::Ledger;
 use crate::namespace::Namespace;
 use crate::node::{Branch, Node};
@@ -26,18 +28,20 @@ impl Member<'_> {
     /// Returns when this host has every commit that the cluster had.
     pub fn sync_with_log(&self) -> Result<()> {
         let deadline = self.cluster.connection.deadline();
-        self.cluster.connection.ask(deadline, |session| session.sync())?;
+        self.cluster.connection.pass_barrier(deadline)?;
         self.catch_up(deadline).map(|()| self.renew_live_readers())
     }
 
     /// Applies all that the log has. `deadline` is for ZooKeeper to answer.
     pub(super) fn catch_up(&self, deadline: Instant) -> Result<()> {
+        self.cluster.compare_history(deadline)?;
         let (head, _) =
             self.cluster.connection.ask(deadline, |session| number_in(session.get(HEAD)?))?;
         self.follow_to(head)
     }
 
     pub(super) fn follow_to(&self, head: u64) -> Result<()> {
+        self.cluster.compare_history(self.cluster.connection.deadline())?;
         // The lock may be held by this host's next append, for as long as ZooKeeper takes.
         if self.cluster.position() >= head {
             return Ok(());
@@ -54,9 +58,12 @@ impl Member<'_> {
                 .connection
                 .ask(self.cluster.connection.deadline(), |session| session.read(&paths))?;
             let followed = (next..).zip(nodes).try_for_each(|(position, node)| {
-                match node.as_ref().and_then(|(bytes, _)| unseal(position, bytes)) {
+                match node
+                    .as_ref()
+                    .and_then(|(it, _)| Some((unseal(position, it)?, checksum_of(it))))
+                {
                     _ if self.cluster.position() >= position => Ok(()),
-                    Some(body) => self.follow(position, body),
+                    Some((body, checksum)) => self.follow(position, body, checksum),
                     // It is trimmed, or damaged, or the empty one that a log begins with.
                     None => self.load_checkpoint(position),
                 }
@@ -77,19 +84,26 @@ impl Member<'_> {
         }
     }
 
-    fn follow(&self, position: u64, bytes: &[u8]) -> Result<()> {
+    fn follow(&self, position: u64, bytes: &[u8], checksum: u64) -> Result<()> {
         let unreadable = |_| {
             Error::Cluster(format!(
                 "entry {position} of the log does not decode; if a newer atomicfs wrote it, upgrade"
             ))
         };
-        let (LogEntry { mut event, .. }, object) = match decode::<LogNode>(bytes)
-            .map_err(unreadable)?
-        {
-            LogNode::Entry(entry) => (entry, None),
-            LogNode::Elsewhere(object) => {
-                (decode(&self.cluster.get_bytes(&object)?).map_err(unreadable)?, Some(object.key))
+        let (entry, author) = match decode::<LogNode>(bytes).map_err(unreadable)? {
+            LogNode::Entry(entry) => (Kept::Here(entry), None),
+            LogNode::Elsewhere(object) => (Kept::Elsewhere(object), None),
+            LogNode::Chained { after, author, entry } => {
+                self.cluster.require_chain(position, after)?;
+                (entry, Some(author))
             }
+        };
+        let (LogEntry { mut event, .. }, object) = match entry {
+            Kept::Here(entry) => (entry, None),
+            Kept::Elsewhere(object) => (
+                decode(&self.cluster.objects.get_bytes(&object)?).map_err(unreadable)?,
+                Some(object.key),
+            ),
         };
         let (mut staged, mut imported) = (None, Ok(()));
         if let Event::Commit(commit) = &mut event
@@ -103,7 +117,11 @@ impl Member<'_> {
         let is_next = self.cluster.position() + 1 == position;
         let applied = imported.and_then(|()| {
             if is_next {
-                self.cluster.apply_foreign(&mut state, position, &event, object.as_deref())
+                self.cluster.apply_foreign(
+                    &mut state,
+                    &Position { number: position, checksum, author, object },
+                    &event,
+                )
             } else {
                 Ok(())
             }
@@ -166,22 +184,31 @@ impl Cluster {
     }
 
     /// Applies an entry from the log, and tells whatever on this host did not see it coming.
-    fn apply_foreign(
+    pub(super) fn apply_foreign(
         &self,
         state: &mut Namespace,
-        position: u64,
+        position: &Position,
         event: &Event,
-        object: Option<&str>,
     ) -> Result<()> {
+        if self.proposals.is_any_waiting() {
+            self.proposals.note_foreign(&Footprint::of(state.index(), event)?);
+        }
         let Event::Commit(commit) = event else {
-            self.apply(state, position, event, object, &|| Ok(()))?;
+            self.apply(state, position, event)?;
             let gone = released_by(event);
             end_holds(state, |ts| gone.contains(&ts));
             return Ok(());
         };
         let outdated = outdated_nodes(state, commit)?;
         make_way(state, &commit.set.changes)?;
-        self.apply(state, position, event, object, &|| Ok(()))?;
+        let adopted = commit.ends_copy.filter(|it| Some(*it) != commit.ends_draft);
+        let adopted = adopted.map(|it| state.index().synced_copy(it)).transpose()?.flatten();
+        self.apply(state, position, event)?;
+        if let Some(copy) = adopted.filter(|it| it.host == self.host)
+            && let Err(error) = state.note_copy_committed(&copy, commit.ends_draft)
+        {
+            tracing::warn!(%error, "a draft's new state could not be saved");
+        }
         for node in outdated {
             state.note_outdated(node);
         }

@@ -8,13 +8,13 @@ use std::fs::File;
 use uuid::Uuid;
 
 use super::Member;
-use super::bucket::{SENTINEL, new_key};
+use super::appending::TURN;
 use super::checkpoints::{CHECKPOINT, Scratch};
-use super::connection::MEMBERS;
+use super::connection::{LOCKS, MEMBERS};
 use super::joining::{CATALOG, FOUNDING, IDS, MARKER, identity_in_file};
 use super::keeper::{Op, Session};
 use super::log::{FIRST, HEAD, LOG, node_at};
-use super::waiting::TURN;
+use super::objects::SENTINEL;
 use crate::check::checksum_all;
 use crate::error::{AtPath, Error, Result};
 use crate::format::{Checkpoint, Identity, Object, Sum, to_json};
@@ -49,8 +49,7 @@ impl Member<'_> {
         let json = to_json(&identity);
         require_own_place(session, &self.cluster.options.zookeeper)?;
         self.write_identity(FOUNDING, identity)?;
-        let sentinel = self.cluster.full_key(SENTINEL);
-        self.cluster.bucket.put(&sentinel, &mut json.as_slice(), json.len() as u64)?;
+        self.cluster.objects.put_sentinel(&json)?;
         let mut next_id = self.lock().index().counter(Counter::NextId)?.unwrap_or(FIRST_ID);
         if let Some(old) = identity_in_file(&self.env().store.root().join(MARKER))? {
             self.carry_everything_over(old.id)?;
@@ -59,8 +58,7 @@ impl Member<'_> {
             self.upload_everything()?;
         }
         let position = self.cluster.position() + 1;
-        let key = new_key(&format!("checkpoints/{position:012}"));
-        let (_, object) = self.upload_checkpoint(&key, Some(position))?;
+        let (_, object, pending) = self.upload_checkpoint(Some(position))?;
         let checkpoint = to_json(&Checkpoint { position, object, previous: position });
         let (first, at, ids) = (node_at(position), position.to_string(), next_id.to_string());
         let nodes = [
@@ -71,6 +69,7 @@ impl Member<'_> {
             (FIRST, at.as_bytes()),
             (TURN, b""),
             (MEMBERS, b""),
+            (LOCKS, b""),
             (LOG, b""),
             (&first, b""),
         ];
@@ -79,10 +78,11 @@ impl Member<'_> {
         if session.write(&ops, self.cluster.connection.timeout)?.is_err() {
             return self
                 .cluster
-                .bucket
-                .delete(vec![self.cluster.full_key(&key), sentinel])
+                .objects
+                .delete(&[pending.key(), SENTINEL].map(str::to_owned))
                 .map(|()| false);
         }
+        pending.mark_named();
         tracing::info!(id = %identity.id, "founded a cluster");
         self.cluster.counts.note_founding();
         Ok(true)
@@ -104,7 +104,7 @@ impl Member<'_> {
 
     /// Copies the objects that this index names from the cluster `old`, under the same keys.
     fn carry_everything_over(&self, old: Uuid) -> Result<()> {
-        if !self.cluster.bucket.has(&format!("{old}/{SENTINEL}"))? {
+        if !self.cluster.objects.has(old, SENTINEL)? {
             return Err(Error::Cluster(
                 "the object store does not hold this member's catalog".to_owned(),
             ));
@@ -126,7 +126,7 @@ impl Member<'_> {
     fn carry_over(&self, old: Uuid, object: &Object, cached: Option<File>) -> Result<()> {
         let Scratch(path) = &self.scratch();
         let fetch = || {
-            self.cluster.get_from(old, object, &mut File::create(path).at(path)?)?;
+            self.cluster.objects.get_from(old, object, &mut File::create(path).at(path)?)?;
             File::open(path).at(path)
         };
         match cached.map_or_else(fetch, Ok) {
@@ -134,7 +134,7 @@ impl Member<'_> {
             Err(error @ Error::Damaged(_)) => {
                 tracing::warn!(%error, "a part is lost; `scrub` names it");
             }
-            file => drop(self.cluster.put_file(&object.key, &file?, object.sum.len)?),
+            file => self.cluster.objects.put_again(object, &file?)?,
         }
         Ok(())
     }

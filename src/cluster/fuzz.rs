@@ -4,15 +4,16 @@
 use std::io::{Read, Write};
 use std::time::Duration;
 
-use super::bucket::Bucket;
+use super::bucket::{Bucket, Portion};
 use super::connection::Connection;
+use super::history::Position;
 use super::keeper::{Answer, Health, Keeper, Session};
 use super::log::{seal, unseal};
 use super::{Cluster, ClusterOptions};
 use crate::error::{Error, Result};
 use crate::format::{
-    Change, ChangeSet, Claim, Decision, Event, Link, LogEntry, LogNode, Object, Proposal, Rows,
-    Stored, Sum, Ts, Unused, Writes, decode, encode,
+    Change, ChangeSet, Claim, Decision, Event, Kept, Link, LogEntry, LogNode, Object, Proposal,
+    Rows, Stored, Sum, Ts, Unused, Writes, decode, encode,
 };
 use crate::fuzz::{busy_catalog, fuzz};
 use crate::ids::{BlobId, FIRST_ID, Serial};
@@ -33,7 +34,7 @@ impl Bucket for NoNetwork {
     fn put(&self, _: &str, _: &mut dyn Read, _: u64) -> Result<()> {
         unreachable!()
     }
-    fn get(&self, _: &str, _: &mut dyn Write) -> Result<bool> {
+    fn get(&self, _: &str, _: Portion, _: &mut dyn Write) -> Result<bool> {
         unreachable!()
     }
     fn has(&self, _: &str) -> Result<bool> {
@@ -56,6 +57,9 @@ fn cluster() -> Cluster {
         cache_bytes: 0,
         checkpoint_every: 1,
         refound: false,
+        zookeeper_tls: None,
+        join: false,
+        background_uploads: false,
     };
     let connection = Connection::new(Box::new(NoNetwork), 1, Duration::ZERO);
     Cluster::new(options, uuid::Uuid::max(), connection, Box::new(NoNetwork))
@@ -99,9 +103,13 @@ fn entries() {
     let (catalog, _directory) = busy_catalog();
     let (cluster, mut state) = (cluster(), catalog.lock());
     let head = state.head().ts;
+    let position = Position { number: POSITION, checksum: 1, author: Some(1), object: None };
     for entry in events(&state).into_iter().map(|event| LogEntry { id: Serial(FIRST_ID), event }) {
-        let (body, sealed) =
-            (encode(&entry).unwrap(), seal(POSITION, &LogNode::Entry(&entry)).unwrap());
+        let (body, sealed) = (
+            encode(&entry).unwrap(),
+            seal(POSITION, &LogNode::Chained { after: 1, author: 1, entry: Kept::Here(&entry) })
+                .unwrap(),
+        );
         assert!(unseal(POSITION + 1, &sealed).is_none());
         fuzz(&[&sealed], 1000, |input| {
             assert_eq!(unseal(POSITION, input).is_some(), input == sealed);
@@ -111,7 +119,7 @@ fn entries() {
             let Ok(LogEntry { event, .. }) = decode(input) else { return false };
             assert!(
                 cluster
-                    .apply(&mut state, POSITION, &event, None, &|| Err(Error::OutcomeUnknown))
+                    .apply_and(&mut state, &position, &event, &|| Err(Error::OutcomeUnknown))
                     .is_err()
             );
             assert_eq!((state.head().ts, cluster.position()), (head, 0));

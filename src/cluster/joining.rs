@@ -10,17 +10,24 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::announced::has_synced_copy;
 use super::bucket::Bucket;
-use super::cache::INCOMING;
+use super::cache::{Cached, INCOMING};
 use super::checkpoints::newest_checkpoint;
-use super::closes::CloseQueue;
+use super::close_queue::CloseQueue;
 use super::connection::{Connection, MEMBERS};
 use super::keeper::{Answer, Failure, Keeper, Op, Session};
+use super::locks::Locks;
 use super::log::{HEAD, number_in};
+use super::objects::Objects;
+use super::proposals::Proposals;
 use super::status::Counts;
+use super::upgrading::{require_no_older_host, upgrade};
+use super::uploads::Uploads;
 use super::{Cluster, ClusterOptions, Member};
 use crate::engine::Engine;
 use crate::error::{AtPath, Error, Result};
-use crate::format::{BACKUP_DIRECTORY, DraftState, FORMAT_VERSION, Identity, Ts, to_json};
+use crate::format::{
+    BACKUP_DIRECTORY, DraftState, FORMAT_VERSION, Identity, Progress, Ts, to_json,
+};
 use crate::index::Counter;
 use crate::ledger::{Alarm, DataDirectory, Options, lock_directory};
 use crate::namespace::Namespace;
@@ -49,7 +56,7 @@ pub(super) fn identity_in_file(path: &Path) -> Result<Option<Identity>> {
     }
 }
 
-fn identity_in_zookeeper(session: &dyn Session) -> Answer<Option<Identity>> {
+pub(super) fn identity_in_zookeeper(session: &dyn Session) -> Answer<Option<Identity>> {
     session.sync()?;
     let Some((data, _)) = session.get(CATALOG)? else { return Ok(None) };
     match serde_json::from_slice::<Identity>(&data) {
@@ -69,7 +76,7 @@ pub(crate) type Servers = (Box<dyn Keeper>, Box<dyn Bucket>);
 
 #[cfg(feature = "cluster")]
 pub(crate) fn servers(options: &ClusterOptions) -> Result<Servers> {
-    let objects = super::object_stores::Objects::open(&options.object_store, options.timeout)?;
+    let objects = super::s3::Client::open(&options.object_store, options.timeout)?;
     Ok((Box::new(super::zookeeper::Ensemble::new(options)?), Box::new(objects)))
 }
 
@@ -110,12 +117,17 @@ pub(crate) fn open_member(
         })?;
         let found = identity_in_zookeeper(&*session)?;
         let identity = choose_identity(&directory, found, cluster)?;
+        let is_older = identity.format < FORMAT_VERSION;
+        if is_older {
+            require_no_older_host(&connection, &*session)?;
+        }
+        let identity = Identity { format: FORMAT_VERSION, ..identity };
         let cluster = Arc::new(Cluster::new(cluster.clone(), identity.id, connection, bucket));
         let mut engine = cluster.open(directory, options.clone())?;
         let member = cluster.with(&engine);
         member.empty_incoming()?;
         if found.is_some() || member.found(&*session, identity)? {
-            let attempt = member.apply_to_join(session, identity)?;
+            let attempt = member.apply_to_join(session, identity, is_older)?;
             if !cluster.has_joined.swap(true, Ordering::Relaxed) {
                 engine.set_seam(Arc::clone(&cluster) as _);
             }
@@ -180,6 +192,10 @@ fn choose_identity(
         (None, None) if options.refound => Err(Error::Cluster(format!(
             "{root} is not a member of a cluster, so it cannot refound one"
         ))),
+        (None, None) if options.join => Err(Error::Cluster(format!(
+            "there is no catalog at {place} to join; check the path, or leave out --join to found a new \
+             cluster there"
+        ))),
         (None, None) => Ok(new),
     }
 }
@@ -191,13 +207,20 @@ impl Cluster {
         connection: Arc<Connection>,
         bucket: Box<dyn Bucket>,
     ) -> Self {
+        let objects = Objects::new(bucket, id, options.object_store.clone());
         Self {
+            cached: Mutex::new(Cached::new(options.cache_bytes)),
             options,
             host: connection.host,
             machine: fs::read_to_string(HOST_NAME).unwrap_or_default().trim().to_owned(),
             id,
             connection,
-            bucket,
+            uploads: Uploads::new(&objects),
+            objects,
+            proposals: Proposals::default(),
+            landed: Mutex::default(),
+            history: Mutex::default(),
+            locks: Locks::default(),
             following: Mutex::default(),
             position: 0.into(),
             has_joined: false.into(),
@@ -205,8 +228,6 @@ impl Cluster {
             hosts: Mutex::default(),
             touched: Mutex::default(),
             turn: Mutex::default(),
-            cached: Mutex::default(),
-            unnamed: Arc::default(),
             closes: CloseQueue::default(),
             close_alarm: Alarm::default(),
             steward: Alarm::default(),
@@ -221,7 +242,7 @@ impl Cluster {
         }
         self.has_joined.store(true, Ordering::Relaxed);
         recovery::open(directory, options, Arc::clone(self) as _, |state| {
-            self.advance_to(state.index().counter(Counter::Position)?.unwrap_or(0));
+            self.resume_at(state.index())?;
             recover_member(state)
         })
     }
@@ -243,7 +264,12 @@ impl Member<'_> {
     }
 
     /// Makes the data directory a member, unless something is wrong. Returns the number of its session.
-    fn apply_to_join(&self, session: Box<dyn Session>, identity: Identity) -> Result<u64> {
+    fn apply_to_join(
+        &self,
+        session: Box<dyn Session>,
+        identity: Identity,
+        is_older: bool,
+    ) -> Result<u64> {
         let root = self.env().store.root();
         let (connection, place) = (&self.cluster.connection, &self.cluster.options.zookeeper);
         let is_founder =
@@ -263,9 +289,9 @@ impl Member<'_> {
             )));
         }
         let (newest, _) = newest_checkpoint(&*session)?;
-        if !self.cluster.bucket.has(&self.cluster.full_key(&newest.object.key))? {
+        if !self.cluster.objects.has(self.cluster.id, &newest.object.key)? {
             // Only a listing says that the bucket itself is missing.
-            self.cluster.bucket.list(&self.cluster.full_key("checkpoints"), &mut |_| Ok(()))?;
+            self.cluster.objects.list("checkpoints", &mut |_| Ok(()))?;
             return Err(Error::Cluster(format!(
                 "the object store does not hold the catalog at {place}; give the --object-store \
                  that its other hosts have"
@@ -277,7 +303,12 @@ impl Member<'_> {
                  ZooKeeper is restored from a backup; use --refound with a new path"
             )));
         }
-        if !is_member(root) || is_founder {
+        if is_older {
+            upgrade(&*session, identity, connection.timeout)?;
+        }
+        if identity_in_file(&root.join(MARKER))?.is_none_or(|it| it.format < FORMAT_VERSION)
+            || is_founder
+        {
             self.write_identity(MARKER, identity)?;
         }
         or_absent(fs::remove_file(root.join(FOUNDING))).at(FOUNDING)?;
@@ -297,7 +328,8 @@ impl Member<'_> {
         // If a synced copy has gone, another host has committed that, and so kept the promise.
         recover_drafts(&mut self.lock(), false, |index, saved| {
             saved.synced
-                && (saved.state == DraftState::Closed || has_synced_copy(index, saved.version))
+                && (saved.state.progress() != Progress::Open
+                    || has_synced_copy(index, saved.version))
         })?;
         let connection = Arc::clone(connection);
         runtime::spawn("connection", move || {

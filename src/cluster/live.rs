@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Cluster, Member};
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::runtime;
 
@@ -21,12 +22,15 @@ impl Drop for Capture<'_> {
 
 impl Cluster {
     /// The files that were closed before come first.
-    pub(super) fn begin_capture(&self) -> Result<Capture<'_>> {
+    pub(super) fn begin_capture(&self, engine: &Engine) -> Result<Capture<'_>> {
         self.await_queued(runtime::now())?;
         while self.is_capturing.swap(true, Ordering::SeqCst) {
             runtime::sleep(POLL);
         }
-        Ok(Capture(self))
+        let capture = Capture(self);
+        // Whoever has the lock may be proposing a commit, and has not seen the flag.
+        drop(engine.lock());
+        self.proposals.await_all().and_then(|()| self.await_answers()).map(|()| capture)
     }
 
     pub(super) fn await_capture(&self) {

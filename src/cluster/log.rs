@@ -1,9 +1,8 @@
 //! The log in ZooKeeper: a node `log/<position>` for each entry, from `first` to `head`.
 //!
-//! An append creates the next node and requires the last, in one request. So it lands at the
+//! An append creates the next nodes and requires the last, in one request. So it lands at the
 //! position that it was checked against or not at all, and sending it again cannot land it twice.
 
-use std::cell::Cell;
 use std::time::Duration;
 
 use super::connection::Connection;
@@ -31,25 +30,23 @@ pub(super) fn number_in(node: Option<Data>) -> Answer<(u64, i32)> {
 }
 
 impl Connection {
-    /// Makes `bytes` the entry at `position`. `was_sent` says, also to a second call, that it may
-    /// be there already.
-    pub fn append(&self, position: u64, bytes: &[u8], was_sent: &Cell<bool>) -> Result<()> {
-        let (last, next, head) = (node_at(position - 1), node_at(position), position.to_string());
-        let deadline = self.deadline();
+    /// Makes `nodes` the entries from `position` on. Only after [`Error::OutcomeUnknown`] may they be there
+    /// all the same.
+    pub fn append(&self, position: u64, nodes: &[Vec<u8>]) -> Result<()> {
+        let paths = Vec::from_iter((position - 1..).take(nodes.len() + 1).map(node_at));
+        let head = (position - 1 + nodes.len() as u64).to_string();
+        let (deadline, mut was_sent) = (self.deadline(), false);
         loop {
-            let membership =
-                match self.membership(if was_sent.get() { deadline } else { runtime::now() }) {
-                    Ok(membership) => membership,
-                    Err(_) if was_sent.get() => return Err(Error::OutcomeUnknown),
-                    Err(_) => return Err(Later::Connection.into()),
-                };
-            let ops = [
-                Op::Check(&membership.node),
-                Op::Check(&last),
-                Op::Create(&next, bytes),
-                Op::Set(HEAD, head.as_bytes(), None),
-            ];
-            let is_repeated = was_sent.replace(true);
+            let membership = match self.membership(if was_sent { deadline } else { runtime::now() })
+            {
+                Ok(membership) => membership,
+                Err(_) if was_sent => return Err(Error::OutcomeUnknown),
+                Err(_) => return Err(Later::Connection.into()),
+            };
+            let mut ops = vec![Op::Check(&membership.node), Op::Check(&paths[0])];
+            ops.extend(paths[1..].iter().zip(nodes).map(|(path, bytes)| Op::Create(path, bytes)));
+            ops.push(Op::Set(HEAD, head.as_bytes(), None));
+            let is_repeated = std::mem::replace(&mut was_sent, true);
             let patience = deadline.saturating_duration_since(runtime::now());
             let answer =
                 membership.session.write(&ops, patience).and_then(|written| match written {
@@ -59,8 +56,8 @@ impl Connection {
                         Ok((!is_repeated).then(|| Err(Later::Connection.into())))
                     }
                     Err(_) if !is_repeated => Ok(Some(Err(Later::Behind.into()))),
-                    Err(_) => Ok(Some(match membership.session.get(&next)? {
-                        Some((there, _)) if there == bytes => Ok(()),
+                    Err(_) => Ok(Some(match membership.session.get(&paths[1])? {
+                        Some((there, _)) if there == nodes[0] => Ok(()),
                         Some(_) => Err(Later::Behind.into()),
                         // The log has been trimmed past it.
                         None => Err(Error::OutcomeUnknown),
@@ -69,13 +66,9 @@ impl Connection {
             match answer {
                 Ok(Some(outcome)) => {
                     self.note_heard();
-                    was_sent.set(!matches!(outcome, Err(Error::Later(_))));
                     return outcome;
                 }
-                Err(refusal @ Failure::Refused(_)) if !is_repeated => {
-                    was_sent.set(false);
-                    return Err(refusal.into());
-                }
+                Err(refusal @ Failure::Refused(_)) if !is_repeated => return Err(refusal.into()),
                 _ if runtime::now() >= deadline => return Err(Error::OutcomeUnknown),
                 _ => runtime::sleep(Duration::from_millis(10)),
             }
@@ -109,6 +102,11 @@ pub(super) fn seal(position: u64, node: &LogNode<&LogEntry>) -> Result<Vec<u8>> 
     let mut bytes = encode(node)?;
     bytes.extend(checksum_at(position, &bytes));
     Ok(bytes)
+}
+
+/// The checksum that a node ends with.
+pub(super) fn checksum_of(node: &[u8]) -> u64 {
+    node.last_chunk().map_or(0, |it| u64::from_le_bytes(*it))
 }
 
 /// The encoded node, if these are the bytes that were written at `position`.

@@ -10,7 +10,7 @@ use super::connection::{ASIDE, MEMBERS};
 use super::keeper::Op;
 use super::{Cluster, Member};
 use crate::error::Result;
-use crate::format::{Event, PollMessage, Ts, Unused, decode, encode};
+use crate::format::{Event, PollMessage, Ts, Unused, decode, encode, name_of_object};
 use crate::heuristics::PURGE_GRACE;
 use crate::ids::FileId;
 use crate::namespace::{Namespace, Plan};
@@ -39,9 +39,12 @@ impl Cluster {
         if !things.objects.is_empty() {
             let synced_copy = state.index().synced_copies()?;
             for key in &things.objects {
-                let is_needed = self.unnamed.pending.lock().contains(key)
-                    || synced_copy.iter().any(|it| it.objects().any(|other| other.key == *key))
-                    || state.index().uses_object(key)?;
+                let name = name_of_object(key);
+                let is_needed = self.objects.unnamed.pending.lock().contains(name)
+                    || synced_copy
+                        .iter()
+                        .any(|it| it.objects().any(|it| name_of_object(&it.key) == name))
+                    || state.index().uses_object(name)?;
                 needed.objects.extend(is_needed.then(|| key.clone()));
             }
         }
@@ -111,10 +114,10 @@ impl Member<'_> {
             };
             Ok(plan.giving(things))
         })?;
-        self.cluster
-            .bucket
-            .delete(things.objects.iter().map(|key| self.cluster.full_key(key)).collect())?;
-        Ok(())
+        let objects = &self.cluster.objects;
+        objects
+            .delete(&things.objects)
+            .inspect_err(|_| objects.unnamed.garbage.lock().extend(things.objects))
     }
 }
 

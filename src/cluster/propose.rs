@@ -1,33 +1,22 @@
-//! This host's own changes: each is appended to the log as the last step of its write to the index.
+//! This host's own changes. The first attempt at one proposes it, and the second applies it as the log has it.
 
-use std::cell::Cell;
 use std::collections::BTreeSet;
+use std::mem::discriminant;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use super::announced::is_announced;
 use super::apply::{end_holds, released_by};
-use super::bucket::new_key;
-use super::connection::News;
-use super::log::seal;
+use super::footprint::Footprint;
 use super::uploads::stored;
-use super::waiting::started;
+use super::waiting::operation;
 use super::{Cluster, Member};
 use crate::error::{Error, Later, Result};
-use crate::format::{
-    Action, Change, Event, LogEntry, LogNode, Proposal, Record, Stored, Time, encode,
-};
+use crate::format::{Action, Change, Event, LogEntry, Proposal, Record, Stored, Time};
 use crate::ids::BlobId;
 use crate::ledger::{Ledger, NewBytes, NewCommit, Occasion};
 use crate::namespace::{Namespace, Ordered, Plan};
 use crate::node::Branch;
-use crate::store::PendingObject;
 use crate::view::writes_of;
-
-/// ZooKeeper refuses a request of 1 MB, and keeps every node in memory.
-const MAX_NODE_BYTES: usize = 128 << 10;
-/// After this much silence, the connection is tried before it is trusted with a change.
-const QUIET: Duration = Duration::from_millis(250);
 
 /// The blobs that the records in `changes` use.
 pub(super) fn blobs_of(changes: &[Change]) -> BTreeSet<BlobId> {
@@ -42,9 +31,9 @@ pub(super) fn blobs_of(changes: &[Change]) -> BTreeSet<BlobId> {
 pub(super) struct Append<'a>(pub &'a Cluster, pub Event);
 
 impl Ordered for Append<'_> {
-    fn attempt(self: Box<Self>, state: &mut Namespace) -> Result<()> {
+    fn attempt(&self, state: &mut Namespace) -> Result<()> {
         let gone = released_by(&self.1);
-        self.0.propose(state, self.1).map(|()| end_holds(state, |ts| gone.contains(&ts)))
+        self.0.propose(state, self.1.clone()).map(|()| end_holds(state, |ts| gone.contains(&ts)))
     }
 }
 
@@ -57,9 +46,14 @@ impl Cluster {
             Occasion::Close(draft) => (Some(draft), Vec::new()),
             Occasion::Transaction(rows) => (None, rows),
         };
+        let bytes = draft.as_ref().and_then(|it| it.bytes.as_ref());
+        if self.landed.lock().is_some() {
+            self.apply_landed(ledger, |event| matches!(event, Event::Commit(_)))?;
+            bytes.inspect(|it| self.note_cached(ledger.env(), &it.blob));
+            return Ok(());
+        }
         set.time = set.time.max(Time(ledger.head().time.0 + 1));
         set.host = Some(self.machine.clone());
-        let bytes = draft.as_ref().and_then(|it| it.bytes.as_ref());
         let mut used = blobs_of(&set.changes);
         // The row of a draft's own blob does not name its object yet.
         let fresh = bytes.map(uploaded).transpose()?.filter(|blob| used.remove(&blob.id));
@@ -73,16 +67,32 @@ impl Cluster {
             containers,
             rows,
         };
-        self.propose(ledger, Event::Commit(Box::new(proposal)))?;
-        bytes.inspect(|it| self.note_cached(ledger.env(), &it.blob));
-        Ok(())
+        self.propose(ledger, Event::Commit(Box::new(proposal)))
+    }
+
+    /// If the attempt has come out differently this time, the entry is left to be applied as another host's.
+    fn apply_landed(&self, ledger: &mut Ledger, is_same: impl Fn(&Event) -> bool) -> Result<()> {
+        let landed =
+            self.landed.lock().take_if(|it| is_same(&it.entry.event)).ok_or(Later::Behind)?;
+        self.apply(ledger, &landed.position, &landed.entry.event).map_err(|error| {
+            tracing::warn!(%error, "an entry of this host's could not be applied");
+            Error::OutcomeUnknown
+        })
     }
 
     /// Makes a change on this host, and for the cluster: both, or neither.
     pub fn propose(&self, ledger: &mut Ledger, event: Event) -> Result<()> {
-        // A marker such as `_SUCCESS` must not overtake the parts that were closed before it.
+        if self.landed.lock().is_some() {
+            return self.apply_landed(ledger, |it| discriminant(it) == discriminant(&event));
+        }
+        let (owner, deadline) =
+            operation().filter(|_| ledger.caller_waits()).ok_or(Later::Behind)?;
+        self.require_same_history()?;
+        ledger.env().durability.require_sound()?;
         let is_capture = matches!(&event, Event::Commit(it) if it.set.action == Action::Capture);
-        if !is_capture && started().is_some_and(|since| self.closes.any_before(since)) {
+        // A marker such as `_SUCCESS` must not overtake the parts that were closed before it.
+        if !is_capture && !matches!(event, Event::Claim(_)) && self.closes.any_before(owner.started)
+        {
             return Err(Later::EarlierCloses.into());
         }
         if !is_capture
@@ -91,38 +101,13 @@ impl Cluster {
         {
             return Err(Later::Capture.into());
         }
-        if !self.connection.was_heard_within(QUIET) {
-            return Err(Later::Connection.into());
-        }
-        if self.others_turn().is_some() {
-            return Err(Later::Turn.into());
-        }
-        let (position, entry) = (self.position() + 1, LogEntry { id: ledger.new_id()?, event });
-        let (mut bytes, mut spilled) = (seal(position, &LogNode::Entry(&entry))?, None);
-        if bytes.len() > MAX_NODE_BYTES {
-            let pending = self.begin_object(new_key("log/entry"));
-            let object = self.put_bytes(pending.key(), &encode(&entry)?)?;
-            (bytes, spilled) = (seal(position, &LogNode::Elsewhere(object))?, Some(pending));
-        }
-        let was_sent = Cell::new(false);
-        let append = || self.connection.append(position, &bytes, &was_sent);
-        match self.apply(
-            ledger,
-            position,
-            &entry.event,
-            spilled.as_ref().map(PendingObject::key),
-            &append,
-        ) {
-            Err(error) if was_sent.get() => {
-                // If it has landed, it comes back through the log like any other host's.
-                tracing::warn!(%error, position, "an entry may be in the log, and is not in the index");
-                self.connection.tell(News::Head);
-                Err(Error::OutcomeUnknown)
-            }
-            outcome => {
-                outcome.inspect(|()| spilled.into_iter().for_each(PendingObject::mark_named))
-            }
-        }
+        let footprint = Footprint::of(ledger.index(), &event)?;
+        Err(self.proposals.add(
+            owner,
+            deadline,
+            LogEntry { id: ledger.new_id()?, event },
+            footprint,
+        ))
     }
 }
 

@@ -2,7 +2,6 @@
 //!
 //! They travel as changes that expect nothing, since the log's position has been checked.
 
-use super::bucket::new_key;
 use super::propose::blobs_of;
 use super::uploads::stored;
 use super::{Cluster, Member};
@@ -58,8 +57,9 @@ impl Member<'_> {
                 stored(state.index(), some.iter().copied()).map(Plan::done)
             })?);
         }
-        let pending = self.cluster.begin_object(new_key("log/rows"));
-        let object = self.cluster.put_bytes(pending.key(), &encode(&Rows { blobs, changes })?)?;
+        let pending = self.cluster.objects.begin("log/rows");
+        let object =
+            self.cluster.objects.put_bytes(pending.key(), &encode(&Rows { blobs, changes })?)?;
         Ok((pending, object))
     }
 
@@ -80,7 +80,7 @@ impl Member<'_> {
             })
         };
         for object in &commit.rows {
-            stage(&decode(&self.cluster.get_bytes(object)?)?)?;
+            stage(&decode(&self.cluster.objects.get_bytes(object)?)?)?;
         }
         stage(&commit.patches)?;
         for change in &mut commit.set.changes {

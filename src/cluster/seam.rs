@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use super::Cluster;
 use super::announced::{has_synced_copy, is_announced};
+use super::cache::Reader;
+use super::objects::Occasion;
 use super::waiting::Patience;
 use crate::engine::{Engine, Seam, Upkeep, Waiter};
 use crate::error::{Error, Result};
@@ -12,8 +14,9 @@ use crate::format::{Claim, Decision, Event, Link, Object, Ts};
 use crate::ids::{BlobId, FileId, TxnId, VersionId};
 use crate::index::{BlobRow, DroppedRow};
 use crate::ledger::{Blobs, Ledger, NewCommit, Order};
-use crate::node::Entry;
-use crate::parts::{Closes, Draft, Inner, Parts};
+use crate::node::{Entry, Node, Process};
+use crate::parts::{Closes, Draft, Inner, Parts, RemoteReader};
+use crate::runtime;
 use crate::store::{Blob, PendingObject};
 
 impl Order for Cluster {
@@ -53,6 +56,7 @@ impl Blobs for Cluster {
 
     fn note_deleted(&self, blob: &BlobRow) {
         self.forget_cached(blob.id);
+        self.uploads.forget(blob.id);
         blob.object.iter().for_each(|key| self.discard_object(key));
     }
 }
@@ -89,14 +93,19 @@ impl Closes for Cluster {
         self.closes.remove(draft);
     }
 
+    fn note_new_tail(&self) {
+        self.uploads.alarm.ring();
+    }
+
     /// Uploads it, so that closes do not wait for each other's bytes.
     fn prepare(&self, draft: &Draft) {
-        if draft.has_outgrown_upload()
+        if !self.options.background_uploads
+            && draft.has_outgrown_upload()
             && draft.branch.is_live()
             && self.is_reachable()
             && self.closes.problem().is_none()
         {
-            let _ = self.upload_draft(draft);
+            let _ = self.uploads.upload_draft(draft, Occasion::Close);
         }
     }
 
@@ -109,6 +118,9 @@ impl Closes for Cluster {
 
     /// A draft that has been closed commits first, so that the caller begins again with a file.
     fn claim(&self, ledger: &mut Ledger, draft: &Draft, link: &Link) -> Result<()> {
+        if ledger.index().has_claim(link, draft.version)? {
+            return Ok(());
+        }
         draft.require_open()?;
         self.require_unclaimed(ledger, link)?;
         let claim = Claim { link: link.clone(), version: draft.version, host: self.host };
@@ -133,7 +145,7 @@ impl Closes for Cluster {
 
 impl Seam for Cluster {
     fn waiter(&self) -> Option<Box<dyn Waiter + '_>> {
-        Some(Box::new(Patience::new(self)))
+        Some(Box::new(Patience::new(self, runtime::now())))
     }
 
     fn await_closes(&self, engine: &Engine, synced: Option<&Arc<Draft>>) -> Result<()> {
@@ -141,8 +153,17 @@ impl Seam for Cluster {
         synced.map_or_else(|| member.hand_to_cluster(), |draft| member.share_copy(draft))
     }
 
-    fn hold_commits_back(&self) -> Result<Option<Box<dyn Send + '_>>> {
-        Ok(Some(Box::new(self.begin_capture()?)))
+    fn hold_commits_back(&self, engine: &Engine) -> Result<Option<Box<dyn Send + '_>>> {
+        Ok(Some(Box::new(self.begin_capture(engine)?)))
+    }
+
+    fn remote_reader(
+        self: Arc<Self>,
+        engine: Arc<Engine>,
+        node: Node,
+        process: Process,
+    ) -> Option<Box<dyn RemoteReader>> {
+        Some(Box::new(Reader::new(engine, self, node, process)))
     }
 
     fn share_rows(&self, engine: &Engine, set: TxnId) -> Result<Vec<(PendingObject, Object)>> {

@@ -11,22 +11,12 @@ use crate::error::Error;
 
 #[derive(Default)]
 pub(super) struct Counts {
-    uploaded_bytes: AtomicU64,
-    fetched_bytes: AtomicU64,
     /// The position of the newest checkpoint that this host has seen to.
     checkpoint: AtomicU64,
     has_founded: AtomicBool,
 }
 
 impl Counts {
-    pub fn note_upload(&self, bytes: u64) {
-        self.uploaded_bytes.fetch_add(bytes, Relaxed);
-    }
-
-    pub fn note_fetch(&self, bytes: u64) {
-        self.fetched_bytes.fetch_add(bytes, Relaxed);
-    }
-
     pub fn note_checkpoint(&self, position: u64) {
         self.checkpoint.store(position, Relaxed);
     }
@@ -64,19 +54,30 @@ impl Cluster {
         let connection = self.connection.problem().map(|why| Error::CutOff(why).to_string());
         let hosts = self.hosts.lock();
         let (stuck, count) = (hosts.stuck.clone(), hosts.sessions.len() as u64);
+        let upkeep = hosts.upkeep_failure.clone();
         drop(hosts);
-        let cache_bytes = self.cached.lock().bytes;
+        let history = self.require_same_history().err().map(|it| it.to_string());
+        let cache_bytes = self.cached.lock().bytes();
+        let (uploaded_bytes, fetched_bytes) = self.objects.traffic();
+        let problems = [
+            history,
+            connection.clone(),
+            stuck,
+            self.closes.problem(),
+            self.objects.problem(),
+            upkeep,
+        ];
         ClusterStatus {
             connected: connection.is_none(),
-            problem: connection.or(stuck).or(self.closes.problem()),
+            problem: problems.into_iter().flatten().next(),
             hosts: count,
             steward: self.is_steward(),
             position: self.position(),
             waiting_closes: self.closes.len() as u64,
             cache_bytes,
             cache_limit_bytes: self.options.cache_bytes,
-            uploaded_bytes: self.counts.uploaded_bytes.load(Relaxed),
-            fetched_bytes: self.counts.fetched_bytes.load(Relaxed),
+            uploaded_bytes,
+            fetched_bytes,
             has_founded: self.counts.has_founded.load(Relaxed),
         }
     }

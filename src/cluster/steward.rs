@@ -4,13 +4,13 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::bucket::SENTINEL;
 use super::connection::ASIDE;
 use super::keeper::Op;
+use super::objects::SENTINEL;
 use super::{Cluster, Member};
 use crate::engine::Upkeep;
 use crate::error::{Error, Result};
-use crate::format::{Event, Time, Ts, Unused};
+use crate::format::{Event, Time, Ts, Unused, name_of_object};
 use crate::namespace::Namespace;
 use crate::runtime;
 
@@ -43,7 +43,7 @@ struct Swept {
 
 impl Steward {
     fn due_garbage(&mut self, cluster: &Cluster) -> Vec<String> {
-        let garbage = cluster.unnamed.garbage.lock();
+        let garbage = cluster.objects.unnamed.garbage.lock();
         if self.was_in_charge {
             return garbage.iter().cloned().collect();
         }
@@ -67,6 +67,10 @@ impl Member<'_> {
             if let Some(error) = failure.as_deref().filter(|_| said.is_none()) {
                 tracing::warn!(error, "the cluster's upkeep failed, and will be tried again");
             }
+            // One failure can be a race that was lost.
+            let lasting = failure.as_ref().filter(|_| said.is_some());
+            self.cluster.hosts.lock().upkeep_failure =
+                lasting.map(|it| format!("upkeep keeps failing: {it}"));
             said = failure;
             self.cluster.steward.set(clock.now().plus(TICK));
         }
@@ -83,9 +87,14 @@ impl Member<'_> {
             let now = state.now();
             state.removals_mut().forget_old(now);
         });
+        self.trim_partials();
         self.trim_cache()?;
+        self.cluster.objects.probe();
         if !self.cluster.is_reachable() {
             return Ok(());
+        }
+        if self.cluster.require_same_history().is_err() {
+            return self.step_aside_if_stuck();
         }
         // One kind of work that keeps failing must not hold up the others.
         let mut outcome = self
@@ -105,9 +114,10 @@ impl Member<'_> {
 
     /// A host that cannot follow the log must not be the steward: it may be waiting for a checkpoint.
     fn step_aside_if_stuck(&self) -> Result<()> {
+        let has_other_history = self.cluster.require_same_history().is_err();
         let hosts = self.cluster.hosts.lock();
         let (is_stuck, is_aside) =
-            (hosts.stuck.is_some(), hosts.aside.contains(&self.cluster.host));
+            (hosts.stuck.is_some() || has_other_history, hosts.aside.contains(&self.cluster.host));
         drop(hosts);
         if is_stuck != is_aside {
             let membership = self.cluster.connection.membership(runtime::now())?;
@@ -160,7 +170,7 @@ impl Member<'_> {
                 self.step(|state| {
                     state.index().uses_object(key).map(|is_used| {
                         if is_used {
-                            self.cluster.unnamed.garbage.lock().remove(key);
+                            self.cluster.objects.unnamed.garbage.lock().remove(key);
                         } else {
                             objects.push(key.clone());
                         }
@@ -183,14 +193,18 @@ impl Member<'_> {
             }
         }
         let start = runtime::now();
-        let prefix = self.cluster.full_key("");
-        self.cluster.bucket.list(&prefix, &mut |key| {
-            let Some(key) = key.strip_prefix(&prefix).filter(|it| *it != SENTINEL) else {
+        self.cluster.objects.list("", &mut |key| {
+            let Some(key) = Some(name_of_object(key)).filter(|it| *it != SENTINEL) else {
                 return Ok(());
             };
             self.step(|state| {
                 state.index().uses_object(key).map(|is_used| {
-                    self.cluster.unnamed.garbage.lock().extend((!is_used).then(|| key.to_owned()));
+                    self.cluster
+                        .objects
+                        .unnamed
+                        .garbage
+                        .lock()
+                        .extend((!is_used).then(|| key.to_owned()));
                 })
             })?;
             self.cluster.connection.membership(runtime::now()).map(drop)

@@ -1,150 +1,110 @@
 //! Waits for what an operation has lacked, within the cluster's time limit.
-//!
-//! Of two hosts that keep appending, the winner is always a step ahead. So one that has lost twice
-//! takes a *turn*, during which the others hold back. That is only a courtesy: no guarantee needs it.
 
 use std::cell::Cell;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::Cluster;
-use super::keeper::{Data, Op};
+use super::proposals::{Landed, Owner};
 use crate::engine::{Engine, Waiter};
-use crate::error::{Error, Later, Result};
+use crate::error::{Error, Later, Result, Ticket};
+use crate::namespace::Namespace;
 use crate::runtime;
 use crate::store::Blob;
 
-pub(super) const TURN: &str = "turn";
-const TURN_LASTS: Duration = Duration::from_millis(60);
+thread_local!(static OPERATION: Cell<Option<(Owner, Instant)>> = const { Cell::new(None) });
 
-#[derive(Default)]
-pub(super) struct Turn {
-    version: i32,
-    is_own: bool,
-    /// When this host learnt that it was taken.
-    since: Option<Instant>,
+/// The operation of this thread, and when it stops waiting for the log.
+pub(super) fn operation() -> Option<(Owner, Instant)> {
+    OPERATION.get()
 }
 
-impl Turn {
-    fn left(&self) -> Option<Duration> {
-        TURN_LASTS.checked_sub(runtime::elapsed(self.since?))
-    }
-}
-
-thread_local!(static STARTED: Cell<Option<Instant>> = const { Cell::new(None) });
-
-/// When the operation of this thread began.
-pub(super) fn started() -> Option<Instant> {
-    STARTED.get()
-}
-
-/// While it lasts, this thread's operation comes after only the files that were closed before a time.
-pub(super) struct Started {
-    outer: Option<Instant>,
-}
-
-impl Started {
-    pub fn at(time: Instant) -> Self {
-        Self { outer: STARTED.replace(Some(time)) }
-    }
-}
-
-impl Drop for Started {
-    fn drop(&mut self) {
-        STARTED.set(self.outer);
-    }
-}
-
+/// While it lasts, its thread can propose events.
 pub(super) struct Patience<'a> {
     cluster: &'a Cluster,
-    start: Instant,
+    owner: Owner,
     deadline: Instant,
-    losses: u32,
+    landed: Option<Landed>,
     /// What it has fetched stays open, so that a small cache cannot take it away again.
     fetched: Vec<Arc<Blob>>,
-    _started: Started,
+    outer: Option<(Owner, Instant)>,
 }
 
 impl<'a> Patience<'a> {
-    pub fn new(cluster: &'a Cluster) -> Self {
-        let (start, deadline) =
-            (started().unwrap_or_else(runtime::now), cluster.connection.deadline());
-        Self {
-            cluster,
-            start,
-            deadline,
-            losses: 0,
-            fetched: Vec::new(),
-            _started: Started::at(start),
-        }
+    /// The operation comes after the files that were closed before `started`.
+    pub fn new(cluster: &'a Cluster, started: Instant) -> Self {
+        let (owner, deadline) =
+            (cluster.proposals.new_owner(started), cluster.connection.deadline());
+        let outer = OPERATION.replace(Some((owner, deadline)));
+        Self { cluster, owner, deadline, landed: None, fetched: Vec::new(), outer }
+    }
+}
+
+impl Drop for Patience<'_> {
+    fn drop(&mut self) {
+        OPERATION.set(self.outer);
+        self.cluster.proposals.stop_holding_back(self.owner);
     }
 }
 
 impl Waiter for Patience<'_> {
     fn wait(&mut self, engine: &Engine, reason: Later) -> Result<()> {
         let (cluster, member, deadline) = (self.cluster, self.cluster.with(engine), self.deadline);
-        let is_transfer = !matches!(reason, Later::Behind | Later::Connection | Later::Turn);
-        if !is_transfer && runtime::now() >= deadline {
-            return Err(Error::Cluster("other hosts keep committing first".to_owned()));
+        let is_for_the_log =
+            matches!(reason, Later::Behind | Later::Connection | Later::Proposals(_));
+        if is_for_the_log && runtime::now() >= deadline {
+            cluster.require_reachable()?;
+            return Err(Error::Cluster("other commits keep coming first".to_owned()));
         }
-        self.losses += u32::from(matches!(reason, Later::Behind));
+        if !matches!(reason, Later::Proposals(_)) {
+            cluster.proposals.stop_holding_back(self.owner);
+        }
         match reason {
-            Later::Behind if self.losses == 1 => member.catch_up(deadline),
-            Later::Behind | Later::Turn => {
-                cluster.take_turn(deadline).and_then(|()| member.catch_up(deadline))
-            }
+            Later::Behind | Later::Entry(_) => Ok(()),
             Later::Connection => member.catch_up(deadline),
-            Later::EarlierCloses => cluster.await_queued(self.start),
+            Later::Proposals(generation) => cluster.proposals.await_change(self.owner, generation),
+            Later::EarlierCloses => cluster.await_queued(self.owner.started),
             Later::Capture => {
                 cluster.await_capture();
                 Ok(())
             }
             Later::Close => cluster.await_queued(runtime::now()),
+            Later::Answer => cluster.await_answers(),
+            Later::Split(file) => member.split_appends(file),
             Later::Upload(blobs) => member.upload_blobs(&blobs),
+            Later::Check(blob) => member.check_cached(blob).map(|blob| self.fetched.extend(blob)),
             Later::Fetch(blob) => member.fetch(blob).map(|blob| self.fetched.extend(blob)),
         }?;
-        if is_transfer {
+        if !is_for_the_log {
             self.deadline = cluster.connection.deadline();
+            OPERATION.set(Some((self.owner, self.deadline)));
         }
         Ok(())
     }
-}
 
-impl Cluster {
-    /// What is left of another host's turn.
-    pub(super) fn others_turn(&self) -> Option<Duration> {
-        let turn = self.turn.lock();
-        turn.left().filter(|_| !turn.is_own)
+    fn await_entry(&mut self, ticket: Ticket) -> Result<bool> {
+        self.landed = self.cluster.proposals.await_entry(ticket)?;
+        Ok(self.landed.is_some())
     }
 
-    pub(super) fn note_turn(&self, node: Option<Data>) {
-        let mut turn = self.turn.lock();
-        if let Some((holder, version)) = node.filter(|(_, version)| *version != turn.version) {
-            let (is_own, since) = (holder == self.host.to_le_bytes(), runtime::now());
-            *turn = Turn { version, is_own, since: (!holder.is_empty()).then_some(since) };
+    fn apply_entry(
+        &mut self,
+        state: &mut Namespace,
+        repeat: &mut dyn FnMut(&mut Namespace) -> Result<()>,
+    ) -> Result<()> {
+        let (cluster, landed) = (self.cluster, self.landed.take().ok_or(Error::OutcomeUnknown)?);
+        *cluster.landed.lock() = Some(landed.clone());
+        let mut result = repeat(state);
+        // Something on this host has got in its way since, but the entry is in the log all the same.
+        if cluster.landed.lock().take().is_some() {
+            result = cluster.apply_foreign(state, &landed.position, &landed.entry.event);
         }
-    }
-
-    fn take_turn(&self, deadline: Instant) -> Result<()> {
-        let turn = self.turn.lock();
-        let (version, left, host) = (turn.version, turn.left(), self.host.to_le_bytes());
-        if turn.is_own && left.is_some() {
-            return Ok(());
+        let is_applied = cluster.position() == landed.position.number;
+        cluster.note_applied(is_applied);
+        if let Some(error) = result.as_ref().err().filter(|_| !is_applied) {
+            tracing::warn!(%error, "an entry is in the log, and is not in the index");
+            return Err(Error::OutcomeUnknown);
         }
-        drop(turn);
-        // Whoever has waited longest asks a little sooner, and so is next.
-        let waited = started().map_or(Duration::ZERO, runtime::elapsed);
-        runtime::sleep(left.unwrap_or_default().saturating_sub((waited / 8).min(TURN_LASTS / 2)));
-        if self.turn.lock().version != version {
-            return Ok(());
-        }
-        let now = self.connection.ask(deadline, |session| {
-            match session.write(&[Op::Set(TURN, &host, Some(version))], self.connection.timeout)? {
-                Ok(()) => Ok(Some((host.to_vec(), version.wrapping_add(1)))),
-                Err(_) => session.get(TURN),
-            }
-        })?;
-        self.note_turn(now);
-        Ok(())
+        result
     }
 }

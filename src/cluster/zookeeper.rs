@@ -1,16 +1,20 @@
 //! [`Keeper`] through the `zookeeper-client` crate. It keeps to watches that fire once, and to
 //! plain nodes, for ClickHouse Keeper's sake.
 
-use std::sync::Arc;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::runtime::{Handle, Runtime};
-use zookeeper_client::{self as zk, Acls, Client, CreateMode, MultiWriteError, SessionState};
+use zookeeper_client::{
+    self as zk, Acls, Client, CreateMode, MultiReadResult, MultiWriteError, SessionState,
+    TlsOptions,
+};
 
-use super::ClusterOptions;
 use super::keeper::{Answer, Data, Failure, Health, Keeper, Op, Session, Watcher};
-use crate::error::{Error, Result};
+use super::{ClusterOptions, ZooKeeperTls};
+use crate::error::{AtPath, Error, Result};
 
 #[derive(Clone)]
 pub(super) struct Ensemble {
@@ -20,7 +24,9 @@ pub(super) struct Ensemble {
     hosts: String,
     root: String,
     auth: Option<String>,
+    tls: Option<TlsOptions>,
     timeout: Duration,
+    can_read_many: Arc<OnceLock<bool>>,
 }
 
 /// The last to let go of it can be one of its own tasks, which must not wait for it to end.
@@ -56,19 +62,34 @@ impl From<zk::Error> for Failure {
     }
 }
 
+fn tls_options(ZooKeeperTls { ca_file, identity }: &ZooKeeperTls) -> Result<TlsOptions> {
+    let read = |path: &Path| std::fs::read_to_string(path).at(path);
+    let wrong = |path: &Path, error| {
+        Error::Cluster(format!("{} cannot be used for TLS: {error}", path.display()))
+    };
+    let options =
+        TlsOptions::new().with_pem_ca(&read(ca_file)?).map_err(|it| wrong(ca_file, it))?;
+    let Some((certificate, key)) = identity else { return Ok(options) };
+    options.with_pem_identity(&read(certificate)?, &read(key)?).map_err(|it| wrong(certificate, it))
+}
+
 impl Ensemble {
     pub fn new(options: &ClusterOptions) -> Result<Self> {
         let (hosts, root) = (options.zookeeper.split_once('/'))
             .ok_or(Error::Invalid("expected ZooKeeper's hosts and a path, as in zk:2181/lake"))?;
+        let scheme = if options.zookeeper_tls.is_some() { "tcp+tls" } else { "tcp" };
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let runtime = builder.worker_threads(1).thread_name("zookeeper").enable_all().build()?;
         Ok(Self {
             runtime: runtime.handle().clone(),
             _owner: Arc::new(Owner(Some(runtime))),
-            hosts: hosts.to_owned(),
+            hosts: Vec::from_iter(hosts.split(',').map(|host| format!("{scheme}://{host}")))
+                .join(","),
             root: format!("/{}", root.trim_end_matches('/')),
             auth: options.zookeeper_auth.clone(),
+            tls: options.zookeeper_tls.as_ref().map(tls_options).transpose()?,
             timeout: options.timeout,
+            can_read_many: Arc::default(),
         })
     }
 
@@ -83,6 +104,9 @@ impl Keeper for Ensemble {
         let mut connector = Client::connector().with_session_timeout(self.timeout);
         if let Some(auth) = &self.auth {
             connector = connector.with_auth("digest", auth.as_bytes());
+        }
+        if let Some(tls) = &self.tls {
+            connector = connector.with_tls(tls.clone());
         }
         let client =
             self.within(self.timeout, async { Ok(connector.connect(&self.hosts).await?) })?;
@@ -133,6 +157,24 @@ impl ZooKeeperSession {
         mode.with_acls(if is_private { Acls::creator_all() } else { Acls::anyone_all() })
     }
 
+    /// One request costs a server far less than many. One from before 3.6 hangs up at it.
+    fn read_many(&self, paths: &[String]) -> Answer<Vec<Option<Data>>> {
+        let mut all = self.client.new_multi_reader();
+        paths.iter().try_for_each(|path| all.add_get_data(path))?;
+        let found = self.ask(async { Ok(all.commit().await?) });
+        self.ensemble.can_read_many.get_or_init(|| found.is_ok());
+        let node = |it| match it {
+            MultiReadResult::Data { data, stat } => if_there(Ok((data, stat))),
+            MultiReadResult::Error { err } => if_there(Err(err)),
+            _ => Err(Failure::Lost("it has answered another question".to_owned())),
+        };
+        found
+            .map_err(|_| Failure::Lost("it does not answer".to_owned()))?
+            .into_iter()
+            .map(node)
+            .collect()
+    }
+
     fn call_back(&self, watch: zk::OneshotWatcher, watcher: Watcher) {
         self.ensemble.runtime.spawn(async move {
             watch.changed().await;
@@ -148,6 +190,9 @@ impl Session for ZooKeeperSession {
 
     fn read(&self, paths: &[String]) -> Answer<Vec<Option<Data>>> {
         let paths = Vec::from_iter(paths.iter().map(|path| self.path(path)));
+        if paths.len() > 2 && self.ensemble.can_read_many.get() != Some(&false) {
+            return self.read_many(&paths);
+        }
         self.ask(async {
             let found = join_all(paths.iter().map(|path| self.client.get_data(path))).await;
             found.into_iter().map(if_there).collect()

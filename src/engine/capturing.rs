@@ -21,7 +21,7 @@ impl Engine {
             return state.capture_all(caller.author()).and_then(|()| then(&mut state));
         }
         drop(state);
-        let _alone = self.seam.hold_commits_back()?;
+        let _alone = self.seam.hold_commits_back(self)?;
         let stills = self.lock().freeze_live_files()?;
         self.change(|state| {
             let commit = state.edit_of_stills(&stills)?.map(|edit| (caller.author(), edit));

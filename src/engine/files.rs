@@ -4,13 +4,15 @@ use std::ffi::OsStr;
 use std::sync::Arc;
 
 use super::Engine;
-use crate::error::Result;
+use crate::error::{Error, Later, Result};
 use crate::format::Link;
 use crate::ids::BlobId;
 use crate::ledger::{Blobs, Env};
 use crate::namespace::{Namespace, Version};
-use crate::node::{Caller, Entry, Kind, Node, NodeExt, Target};
-use crate::parts::{Access, Closes, CommitLock, Draft, Handle, Parts, Readers, Services};
+use crate::node::{Caller, Entry, Kind, Node, NodeExt, Process, Target};
+use crate::parts::{
+    Access, Closes, CommitLock, Draft, Handle, Parts, Readers, RemoteReader, Services,
+};
 use crate::store::Blob;
 
 impl Engine {
@@ -19,6 +21,16 @@ impl Engine {
     }
 
     pub fn create_file(
+        self: &Arc<Self>,
+        caller: &Caller,
+        directory: Node,
+        name: Option<&OsStr>,
+        permissions: u16,
+    ) -> Result<(Entry, Handle)> {
+        self.patiently(|| self.try_to_create(caller, directory, name, permissions))
+    }
+
+    fn try_to_create(
         self: &Arc<Self>,
         caller: &Caller,
         directory: Node,
@@ -50,9 +62,11 @@ impl Engine {
     ) -> Result<Handle> {
         if access != Access::Read {
             let reserve = || self.change(|state| state.plan_reserve(self.services(), caller, node));
-            let _claimed =
-                (node.is_lasting() && self.seam.is_shared()).then(reserve).transpose()?;
-            return Handle::open_to_write(&self.services(), caller, node, access);
+            return self.patiently(|| {
+                let _claimed =
+                    (node.is_lasting() && self.seam.is_shared()).then(reserve).transpose()?;
+                Handle::open_to_write(&self.services(), caller, node, access)
+            });
         }
         if let Some(handle) = self.try_open(caller, node) {
             return Ok(handle);
@@ -112,6 +126,23 @@ impl Services for Engine {
     fn fetch(&self, blobs: &[BlobId]) -> Result<Vec<Arc<Blob>>> {
         let open = |state: &Namespace| blobs.iter().map(|id| state.open_blob(*id)).collect();
         self.try_fetch(blobs).map_or_else(|| self.fetching(open), Ok)
+    }
+
+    fn check_cached(&self, blobs: &[BlobId]) -> Result<()> {
+        self.fetching(|state| {
+            blobs.iter().try_for_each(|id| match state.open_blob(*id) {
+                Err(check @ Error::Later(Later::Check(_))) => Err(check),
+                _ => Ok(()),
+            })
+        })
+    }
+
+    fn remote_reader(
+        self: Arc<Self>,
+        node: Node,
+        process: Process,
+    ) -> Option<Box<dyn RemoteReader>> {
+        Arc::clone(&self.seam).remote_reader(self, node, process)
     }
 
     fn claim(&self, draft: &Arc<Draft>, link: &Link) -> Result<()> {

@@ -7,12 +7,14 @@
 use std::sync::Arc;
 
 use super::Engine;
-use crate::error::{Later, Result};
+use crate::error::{Later, Result, Ticket};
 use crate::format::{Object, Ts};
 use crate::ids::TxnId;
 use crate::index::{BlobRow, DroppedRow};
 use crate::ledger::Order;
-use crate::parts::{Closes, Draft};
+use crate::namespace::Namespace;
+use crate::node::{Node, Process};
+use crate::parts::{Closes, Draft, RemoteReader};
 use crate::store::PendingObject;
 
 pub(crate) trait Seam: Order + Closes + Upkeep {
@@ -37,8 +39,18 @@ pub(crate) trait Seam: Order + Closes + Upkeep {
     }
 
     /// Keeps this host from making any commit but a capture, until the value is dropped.
-    fn hold_commits_back(&self) -> Result<Option<Box<dyn Send + '_>>> {
+    fn hold_commits_back(&self, _: &Engine) -> Result<Option<Box<dyn Send + '_>>> {
         Ok(None)
+    }
+
+    /// See [`Services::remote_reader`](crate::parts::Services::remote_reader).
+    fn remote_reader(
+        self: Arc<Self>,
+        _: Arc<Engine>,
+        _: Node,
+        _: Process,
+    ) -> Option<Box<dyn RemoteReader>> {
+        None
     }
 
     /// Puts the rows of a large commit where other hosts can read them.
@@ -50,6 +62,16 @@ pub(crate) trait Seam: Order + Closes + Upkeep {
 /// Waits on behalf of one operation, and keeps its time limit.
 pub(crate) trait Waiter {
     fn wait(&mut self, engine: &Engine, reason: Later) -> Result<()>;
+
+    /// Says whether the entry is in the log. If so, [`Self::apply_entry`] must follow.
+    fn await_entry(&mut self, ticket: Ticket) -> Result<bool>;
+
+    /// `repeat` is the attempt that proposed the entry.
+    fn apply_entry(
+        &mut self,
+        state: &mut Namespace,
+        repeat: &mut dyn FnMut(&mut Namespace) -> Result<()>,
+    ) -> Result<()>;
 }
 
 /// Who decides that something can go, and what else the background has to see to.

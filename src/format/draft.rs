@@ -52,6 +52,49 @@ pub(crate) enum DraftState {
     Closed,
     /// It is a live file's, and commits as it stands. It began from this version.
     Live(VersionId),
+    /// Its commit may be in a cluster's log.
+    Sent,
+    /// In a cluster: it has only been appended to.
+    Appending(Progress, Base),
+}
+
+/// How far a draft is on its way into a cluster's log.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Progress {
+    Open,
+    Closed,
+    Sent,
+}
+
+/// The version that a draft continues, and how many of the draft's bytes are that version's.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Base {
+    pub version: VersionId,
+    pub len: u64,
+}
+
+impl DraftState {
+    pub fn new(progress: Progress, appended_to: Option<Base>) -> Self {
+        match (progress, appended_to) {
+            (_, Some(base)) => Self::Appending(progress, base),
+            (Progress::Open, None) => Self::Open,
+            (Progress::Closed, None) => Self::Closed,
+            (Progress::Sent, None) => Self::Sent,
+        }
+    }
+
+    pub fn progress(self) -> Progress {
+        match self {
+            Self::Open | Self::Live(_) => Progress::Open,
+            Self::Closed => Progress::Closed,
+            Self::Sent => Progress::Sent,
+            Self::Appending(progress, _) => progress,
+        }
+    }
+
+    pub fn appended_to(self) -> Option<Base> {
+        if let Self::Appending(_, base) = self { Some(base) } else { None }
+    }
 }
 
 /// The bytes of a draft that could not be published.

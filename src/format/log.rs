@@ -10,6 +10,7 @@ use uuid::Uuid;
 use super::change::{Change, ChangeSet};
 use super::draft::SavedDraft;
 use super::record::Sum;
+use super::series::series_of;
 use super::upkeep::Decision;
 use super::{Link, Ts};
 use crate::ids::{BlobId, FileId, Serial, VersionId};
@@ -17,7 +18,23 @@ use crate::ids::{BlobId, FileId, Serial, VersionId};
 /// A node of the log. It is followed by a checksum of itself and its position.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum LogNode<E = LogEntry> {
+    /// Only format 1 writes this and the next.
     Entry(E),
+    Elsewhere(Object),
+    Chained {
+        /// The checksum of the node before it, or 0 if that has none.
+        #[serde(with = "postcard::fixint::le")]
+        after: u64,
+        /// The host that has appended it.
+        #[serde(with = "postcard::fixint::le")]
+        author: u64,
+        entry: Kept<E>,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Kept<E> {
+    Here(E),
     /// The object holds the entry, which is too large for a node.
     Elsewhere(Object),
 }
@@ -29,7 +46,7 @@ pub(crate) struct LogEntry {
     pub event: Event,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Event {
     Commit(Box<Proposal>),
     Decision(Decision),
@@ -48,7 +65,7 @@ pub(crate) enum Event {
 }
 
 /// A commit, with all that another host needs to make it.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Proposal {
     pub set: ChangeSet,
     /// The tables and databases whose records it replaces.
@@ -69,7 +86,7 @@ pub(crate) struct Proposal {
 }
 
 /// Some rows of a staged set, as the index has them.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Rows {
     pub blobs: Vec<Stored>,
     pub changes: Vec<Change>,
@@ -95,7 +112,7 @@ pub(crate) struct SyncedCopy {
 }
 
 /// A name, or a live file, that is reserved for a draft.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Claim {
     pub link: Link,
     pub version: VersionId,
@@ -108,6 +125,7 @@ pub(crate) struct Unused {
     pub commits: Vec<Ts>,
     /// Dropped tables and databases.
     pub tables: Vec<FileId>,
+    /// Plain objects and whole series, by their names.
     pub objects: Vec<String>,
 }
 
@@ -142,6 +160,12 @@ pub(crate) struct Object {
     /// Without the cluster's prefix.
     pub key: String,
     pub sum: Sum,
+}
+
+impl Object {
+    pub fn is_plain(&self) -> bool {
+        series_of(&self.key).is_none()
+    }
 }
 
 /// What a commit or a transaction has done, table by table.

@@ -8,9 +8,11 @@ mod draft;
 mod extent;
 mod files;
 mod lineage;
+mod locks;
 mod log;
 mod names;
 mod record;
+mod series;
 mod time;
 mod upkeep;
 
@@ -18,19 +20,26 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::change::{Action, Author, Change, ChangeSet, Dropped, Subject, staged_set};
-pub(crate) use self::draft::{Continuation, DraftState, Origin, SavedDraft, SavedTail, Unfinished};
+pub(crate) use self::draft::{
+    Base, Continuation, DraftState, Origin, Progress, SavedDraft, SavedTail, Unfinished,
+};
 pub(crate) use self::extent::Extent;
 pub(crate) use self::files::{
     ASIDE_DIRECTORY, BACKUP_DIRECTORY, FORMAT_VERSION, INDEX_FILE_NAME, NEW_FILE_NAME,
     REDO_FILE_NAME, WAL_FILE_NAME,
 };
 pub(crate) use self::lineage::{LINEAGE, merged_from, record_lineage};
+pub(crate) use self::locks::HeldLock;
+pub use self::locks::LockRange;
 pub(crate) use self::log::{
-    Checkpoint, Claim, Event, Identity, LogEntry, LogNode, Object, PollMessage, Proposal, Rows,
-    Stored, SyncedCopy, Unused, Writes, to_json,
+    Checkpoint, Claim, Event, Identity, Kept, LogEntry, LogNode, Object, PollMessage, Proposal,
+    Rows, Stored, SyncedCopy, Unused, Writes, to_json,
 };
 pub(crate) use self::names::{COMMIT_FILE, MAX_DEPTH, check_container_name, check_name};
 pub(crate) use self::record::{Body, Container, Content, Presence, Record, Role, Row, Sum, Xattrs};
+pub(crate) use self::series::{
+    Beginning, Manifest, SERIES_ENDING, Segment, name_of_object, series_of,
+};
 pub(crate) use self::time::{Clock, Time};
 pub(crate) use self::upkeep::{Decision, Pin, Step};
 use crate::error::{Error, Result};

@@ -20,7 +20,7 @@ pub(crate) struct Pin {
 }
 
 /// A change of what is kept. It is not a commit, but every host of a cluster must make it.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Decision {
     Pin(Pin),
     Unpin(Vec<u8>),

@@ -19,3 +19,8 @@ pub(crate) use self::timing::{
 /// `cp` copies a large file in steps of at least this size. So such a step is taken to be part of a
 /// copy of the whole file, which shares the bytes.
 pub(crate) const WHOLE_FILE_STEP_BYTES: u64 = 1 << 30;
+
+/// In a cluster, a process that has read two parts of a directory in the order of their names, as `tar` and
+/// a query engine do, is taken to go on. This many are fetched ahead of it, and more as it does go on.
+pub(crate) const FIRST_PARTS_AHEAD: u32 = 8;
+pub(crate) const MOST_PARTS_AHEAD: u32 = 128;

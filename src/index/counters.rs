@@ -3,6 +3,7 @@
 use super::value::params;
 use super::{Index, IndexWriter};
 use crate::error::{Error, Result};
+use crate::ids::VersionId;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
@@ -23,7 +24,9 @@ pub(crate) enum Counter {
     MirrorCommit,
     /// In a cluster: the last entry of the log that the index has.
     Position,
-    /// In a cluster: the draft whose commit was last sent to the log.
+    /// The checksum of that entry's node.
+    Chain,
+    /// In a cluster of format 1: the draft whose commit was last sent to the log.
     Doubt,
 }
 
@@ -39,6 +42,7 @@ impl Counter {
             Self::MirrorCache => "mirror_cache",
             Self::MirrorCommit => "mirror_commit",
             Self::Position => "position",
+            Self::Chain => "chain",
             Self::Doubt => "doubt",
         }
     }
@@ -49,6 +53,30 @@ impl Index {
         let value = self.maybe("SELECT value FROM counters WHERE name = ?1", [counter.name()])?;
         Ok(value.map(i64::cast_unsigned))
     }
+
+    /// In a cluster: the position of the last entry that this host has appended.
+    pub fn last_entry_of(&self, host: u64) -> Result<Option<u64>> {
+        let value =
+            self.maybe("SELECT value FROM counters WHERE name = ?1", [appended_by(host).as_str()])?;
+        Ok(value.map(i64::cast_unsigned))
+    }
+
+    /// Whether a synced copy of this draft has been sent to the log, and has had no answer.
+    pub fn is_copy_in_doubt(&self, draft: VersionId) -> Result<bool> {
+        self.value("SELECT EXISTS (SELECT 1 FROM counters WHERE name = 'copying/' || ?1)", [draft])
+    }
+
+    /// The host whose last entry is at this position.
+    pub fn author_of_last_entry(&self, position: u64) -> Result<Option<u64>> {
+        let sql =
+            "SELECT substr(name, 10) FROM counters WHERE name LIKE 'appended/%' AND value = ?1";
+        let host: Option<String> = self.maybe(sql, [position.cast_signed()])?;
+        Ok(host.and_then(|it| u64::from_str_radix(&it, 16).ok()))
+    }
+}
+
+fn appended_by(host: u64) -> String {
+    format!("appended/{host:016x}")
 }
 
 impl IndexWriter {
@@ -61,6 +89,20 @@ impl IndexWriter {
             None => self.run("DELETE FROM counters WHERE name = ?1", [counter.name()]),
         }
         .map(drop)
+    }
+
+    pub fn set_last_entry_of(&self, host: u64, position: u64) -> Result<()> {
+        let (sql, name) = ("INSERT OR REPLACE INTO counters VALUES (?1, ?2)", appended_by(host));
+        self.run(sql, params![name.as_str(), position.cast_signed()]).map(drop)
+    }
+
+    pub fn set_copy_in_doubt(&self, draft: VersionId, is_in_doubt: bool) -> Result<()> {
+        let sql = if is_in_doubt {
+            "INSERT OR REPLACE INTO counters VALUES ('copying/' || ?1, 1)"
+        } else {
+            "DELETE FROM counters WHERE name = 'copying/' || ?1"
+        };
+        self.run(sql, [draft]).map(drop)
     }
 
     /// Takes `count` ids that nobody else will be given, and returns the first.

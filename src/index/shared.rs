@@ -29,10 +29,11 @@ impl Index {
         self.all(sql, params![after, limit], |row| Ok(row.get(0)?))
     }
 
-    pub fn uses_object(&self, key: &str) -> Result<bool> {
-        let sql = "SELECT EXISTS (SELECT 1 FROM blobs WHERE object = ?1)
-                   OR EXISTS (SELECT 1 FROM log_objects WHERE object = ?1)";
-        self.value(sql, [key])
+    /// Whether a row names this plain object, or a piece of this series. `0` is what follows `/`.
+    pub fn uses_object(&self, name: &str) -> Result<bool> {
+        let sql = "SELECT EXISTS (SELECT 1 FROM blobs WHERE object >= ?1 AND object < ?1 || '0')
+                   OR EXISTS (SELECT 1 FROM log_objects WHERE object >= ?1 AND object < ?1 || '0')";
+        self.value(sql, [name])
     }
 
     pub fn synced_copy(&self, version: VersionId) -> Result<Option<SyncedCopy>> {
@@ -47,6 +48,12 @@ impl Index {
     pub fn claimant(&self, link: &Link) -> Result<Option<u64>> {
         let sql = "SELECT host FROM claims WHERE parent = ?1 AND name = ?2";
         self.first(sql, params![link.parent, link.name], |row| unsigned(row, 0))
+    }
+
+    pub fn has_claim(&self, link: &Link, version: VersionId) -> Result<bool> {
+        let sql =
+            "SELECT EXISTS (SELECT 1 FROM claims WHERE parent = ?1 AND name = ?2 AND id = ?3)";
+        self.value(sql, params![link.parent, link.name, version])
     }
 
     pub fn claimed_files(&self) -> Result<Vec<FileId>> {
@@ -108,8 +115,9 @@ impl IndexWriter {
     }
 
     /// Says whether a blob's row named it.
-    pub fn object_deleted(&self, key: &str) -> Result<bool> {
-        Ok(self.run("UPDATE OR FAIL blobs SET object = '' WHERE object = ?1", [key])? > 0)
+    pub fn object_deleted(&self, name: &str) -> Result<bool> {
+        let sql = "UPDATE OR FAIL blobs SET object = '' WHERE object >= ?1 AND object < ?1 || '0'";
+        Ok(self.run(sql, [name])? > 0)
     }
 
     pub fn add_log_object(&self, key: &str, position: u64) -> Result<()> {
@@ -153,13 +161,14 @@ impl IndexWriter {
             if let Some((key, position)) = own {
                 self.take_log_objects(position)?;
                 self.add_log_object(key, position)?;
+                self.set_counter(Counter::Chain, None)?;
             }
             self.forget_work()?;
             Ok(self.connection.execute_batch(
                 "DELETE FROM objects WHERE id IN (SELECT id FROM dropped WHERE ts = 0);
                  DELETE FROM dropped WHERE ts = 0;
                  DELETE FROM blobs WHERE refs = 0;
-                 DELETE FROM counters;",
+                 DELETE FROM counters WHERE name IN ('next_id', 'retain_secs');",
             )?)
         })?;
         Ok(self.connection.execute_batch("VACUUM")?)
@@ -193,6 +202,8 @@ impl IndexWriter {
         self.connection.execute_batch(
             "INSERT OR REPLACE INTO main.objects SELECT * FROM checkpoint.objects;
              DELETE FROM main.staged_entries; DELETE FROM main.staged_records;
+             DELETE FROM main.counters WHERE name = 'chain' OR name LIKE 'appended/%';
+             INSERT OR REPLACE INTO main.counters SELECT * FROM checkpoint.counters;
              DELETE FROM main.unfolded; DELETE FROM main.past_dropped;
              UPDATE main.blobs SET refs = 0, object = iif(object IS NULL, NULL, '');
              INSERT INTO main.blobs SELECT * FROM checkpoint.blobs WHERE true

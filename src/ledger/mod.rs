@@ -77,6 +77,7 @@ pub(crate) struct Ledger {
     /// A commit failed to update `metadata/`.
     mirror_is_behind: bool,
     has_reported_failure: bool,
+    caller_waits: bool,
     order: Arc<dyn Order>,
     // Last, so that the data directory stays locked until the index has been closed.
     env: Arc<Env>,
@@ -109,6 +110,7 @@ impl Ledger {
             outdated: RefCell::default(),
             mirror_is_behind: false,
             has_reported_failure: false,
+            caller_waits: false,
             order,
             env,
         })

@@ -35,6 +35,15 @@ impl Ledger {
         result
     }
 
+    /// Whether the change that is being made can be told to wait for the network.
+    pub fn caller_waits(&self) -> bool {
+        self.caller_waits
+    }
+
+    pub fn set_caller_waits(&mut self, waits: bool) {
+        self.caller_waits = waits;
+    }
+
     pub fn decide(&mut self, decision: Decision) -> Result<()> {
         Arc::clone(&self.order).decide(self, decision)
     }

@@ -56,6 +56,7 @@ pub(crate) trait Blobs: Send + Sync {
 }
 
 /// A change set on its way to being a commit.
+#[derive(Clone)]
 pub(crate) struct NewCommit {
     pub set: ChangeSet,
     /// The tables and databases whose records it replaces.
@@ -66,6 +67,7 @@ pub(crate) struct NewCommit {
 }
 
 /// What a commit ends, which must happen with it or not at all.
+#[derive(Clone)]
 pub(crate) enum Occasion {
     /// One call, such as `mkdir`.
     Call,
@@ -76,6 +78,7 @@ pub(crate) enum Occasion {
     Transaction(Vec<Object>),
 }
 
+#[derive(Clone)]
 pub(crate) struct ClosedDraft {
     pub version: VersionId,
     /// The version under which other hosts know it.
@@ -84,6 +87,7 @@ pub(crate) struct ClosedDraft {
     pub bytes: Option<NewBytes>,
 }
 
+#[derive(Clone)]
 pub(crate) struct CapturedDraft {
     /// Its row from then on.
     pub saved: SavedDraft,
@@ -91,6 +95,7 @@ pub(crate) struct CapturedDraft {
 }
 
 /// The bytes that a draft has added.
+#[derive(Clone)]
 pub(crate) struct NewBytes {
     pub blob: Arc<Blob>,
     pub home: Uuid,

@@ -7,6 +7,7 @@
 //! 2. Each [`Ordered`] change happens whole or not at all, and only these can ask to wait.
 //! 3. The finish is a `FnOnce`. It runs after the last of them has happened, under the same lock.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::Namespace;
@@ -20,15 +21,17 @@ use crate::parts::Draft;
 
 /// A change that the seam orders. If it fails with [`Error::Later`](crate::Error::Later), the
 /// namespace is as it was.
+///
+/// In a cluster the first attempt only proposes it. The second makes it, once the log has it.
 pub(crate) trait Ordered {
-    fn attempt(self: Box<Self>, state: &mut Namespace) -> Result<()>;
+    fn attempt(&self, state: &mut Namespace) -> Result<()>;
 }
 
 type Finish<'a, T> = Box<dyn FnOnce(&mut Namespace) -> Result<T> + 'a>;
 
 #[must_use]
 pub(crate) struct Plan<'a, T> {
-    changes: Vec<Box<dyn Ordered + 'a>>,
+    changes: VecDeque<Box<dyn Ordered + 'a>>,
     finish: Finish<'a, T>,
 }
 
@@ -65,30 +68,56 @@ impl<'a> Plan<'a, ()> {
 impl<'a, T: 'a> Plan<'a, T> {
     /// A plan that changes nothing.
     pub fn done(value: T) -> Self {
-        Self { changes: Vec::new(), finish: Box::new(|_| Ok(value)) }
+        Self { changes: VecDeque::new(), finish: Box::new(|_| Ok(value)) }
     }
 
-    /// Makes its changes, and returns what is left to do.
-    pub fn attempt(self, state: &mut Namespace) -> Result<Finish<'a, T>> {
-        self.changes.into_iter().try_for_each(|it| it.attempt(state)).map(|()| self.finish)
+    /// Makes the changes that are left.
+    pub fn attempt(&mut self, state: &mut Namespace) -> Result<()> {
+        while !self.changes.is_empty() {
+            self.attempt_next(state)?;
+            self.changes.pop_front();
+        }
+        Ok(())
+    }
+
+    pub fn attempt_next(&self, state: &mut Namespace) -> Result<()> {
+        self.changes.front().map_or(Ok(()), |change| state.attempt(&**change))
+    }
+
+    pub fn is_at_last_change(&self) -> bool {
+        self.changes.len() == 1
+    }
+
+    pub fn finish(self, state: &mut Namespace) -> Result<T> {
+        (self.finish)(state)
+    }
+}
+
+impl Namespace {
+    /// The caller must see to whatever the seam tells it to wait for.
+    pub fn attempt(&mut self, change: &dyn Ordered) -> Result<()> {
+        self.set_caller_waits(true);
+        let result = change.attempt(self);
+        self.set_caller_waits(false);
+        result
     }
 }
 
 impl Ordered for (Author, Edit) {
-    fn attempt(self: Box<Self>, state: &mut Namespace) -> Result<()> {
-        state.commit(self.0, self.1)
+    fn attempt(&self, state: &mut Namespace) -> Result<()> {
+        state.commit(self.0.clone(), self.1.clone())
     }
 }
 
 impl Ordered for NewCommit {
-    fn attempt(self: Box<Self>, state: &mut Namespace) -> Result<()> {
-        state.submit(*self)
+    fn attempt(&self, state: &mut Namespace) -> Result<()> {
+        state.submit(self.clone())
     }
 }
 
 impl Ordered for Decision {
-    fn attempt(self: Box<Self>, state: &mut Namespace) -> Result<()> {
-        state.decide(*self)
+    fn attempt(&self, state: &mut Namespace) -> Result<()> {
+        state.decide(self.clone())
     }
 }
 
@@ -96,7 +125,7 @@ impl Ordered for Decision {
 pub(super) struct FileClaim(pub FileId, pub VersionId);
 
 impl Ordered for FileClaim {
-    fn attempt(self: Box<Self>, state: &mut Namespace) -> Result<()> {
+    fn attempt(&self, state: &mut Namespace) -> Result<()> {
         state.claim_file(self.0, self.1)
     }
 }
@@ -105,7 +134,7 @@ impl Ordered for FileClaim {
 pub(super) struct NameClaim(pub Arc<Draft>, pub Link);
 
 impl Ordered for NameClaim {
-    fn attempt(self: Box<Self>, state: &mut Namespace) -> Result<()> {
+    fn attempt(&self, state: &mut Namespace) -> Result<()> {
         state.claim(&self.0, &self.1)
     }
 }

@@ -13,6 +13,7 @@ use super::bytes::Bytes;
 use super::draft::{Changed, Draft, Inner};
 use super::finish::same_attrs;
 use super::frozen::Frozen;
+use super::life::Stage;
 use super::rule::Outcome;
 use crate::branches::Edit;
 use crate::error::{Error, Result};
@@ -44,7 +45,7 @@ impl Parts {
     /// Freezes the drafts of all live files that have changed.
     pub fn freeze_live_files(&mut self) -> Result<Vec<Still>> {
         let (drafts, next, mut stills) = (self.live_drafts(), self.head().ts.next(), Vec::new());
-        if drafts.iter().any(|draft| draft.require_decided().is_err()) {
+        if drafts.iter().any(|draft| draft.stage() == Stage::InDoubt) {
             return Err(Error::ClosesWaiting("the answer to a commit was lost".to_owned()));
         }
         for (draft, mut inner) in Vec::from_iter(drafts.iter().map(|draft| (draft, draft.lock()))) {

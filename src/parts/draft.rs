@@ -9,14 +9,16 @@ use uuid::Uuid;
 
 use super::bytes::{Bytes, Tail};
 use super::frozen::Frozen;
-use super::life::{Life, Writer};
+use super::life::{Life, Stage, Writer};
 use super::needs::Editing;
 use super::parting::Witness;
+use super::queued::Seal;
+use super::rebasing::Appends;
 use super::seam::Services;
 use crate::error::{Error, Result};
 use crate::format::{
-    Author, Body, Content, DraftState, LINEAGE, Link, Object, Record, SavedDraft, SavedTail, Time,
-    Ts, Xattrs,
+    Author, Base, Body, Content, DraftState, LINEAGE, Link, Object, Progress, Record, SavedDraft,
+    SavedTail, Time, Ts, Xattrs,
 };
 use crate::ids::{FileId, VersionId};
 use crate::ledger::Env;
@@ -41,6 +43,7 @@ pub(crate) struct Draft {
     pub(super) uploading: Mutex<(), { rank::UPLOAD }>,
 }
 
+#[expect(clippy::struct_excessive_bools, reason = "any of them can hold with any other")]
 pub(crate) struct Inner {
     /// The attributes. Its body is not kept up to date.
     pub(super) record: Record,
@@ -73,6 +76,16 @@ pub(crate) struct Inner {
     pub(super) close_called: Option<Time>,
     /// In a cluster: its tail, as it was when it was last uploaded.
     pub(super) upload: Option<Arc<Upload>>,
+    pub(super) seal: Seal,
+    /// In a cluster: the version that it continues, unless it is to replace whatever has its name.
+    pub(super) base: Option<Base>,
+    /// It has been moved onto a later version than it began from.
+    pub(super) is_moved: bool,
+    pub(super) appends: Appends,
+    /// One of its writers has had a lock.
+    pub(super) was_locked: bool,
+    /// Counts the changes of its bytes.
+    pub(super) edits: u64,
     /// It has been fitted to what other hosts have committed.
     pub(super) is_fitted: bool,
     /// In a cluster: the lost draft whose synced copy this is.
@@ -202,11 +215,14 @@ impl Draft {
             let may_have_appends = inner.writers.iter().any(may_be_appended_to) && !self.is_live;
             inner.is_taken_from_appender() || may_have_appends
         });
-        let state = match inner.live_base {
-            Some(base) => DraftState::Live(base),
-            None if kept.is_none() && inner.life.is_waiting_to_commit() => DraftState::Closed,
-            None => DraftState::Open,
+        let progress = match inner.life.stage() {
+            _ if kept.is_some() || !inner.life.is_waiting_to_commit() => Progress::Open,
+            Stage::Queued => Progress::Closed,
+            _ => Progress::Sent,
         };
+        let appended_to = inner.base.filter(|_| inner.has_only_appends());
+        let state =
+            inner.live_base.map_or(DraftState::new(progress, appended_to), DraftState::Live);
         SavedDraft {
             file: self.file,
             version: self.version,
@@ -278,6 +294,12 @@ impl Inner {
             has_row: false,
             close_called: None,
             upload: None,
+            seal: Seal::Broken,
+            base: None,
+            is_moved: false,
+            appends: Appends::NotAskedFor,
+            was_locked: false,
+            edits: 0,
             is_fitted: false,
             adopts: None,
         }
@@ -330,6 +352,7 @@ impl Inner {
 
     fn note_new_bytes(&mut self) {
         (self.same_bytes, self.changed.bytes) = (None, true);
+        self.edits += 1;
         self.life.note_change();
     }
 

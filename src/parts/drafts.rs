@@ -231,8 +231,14 @@ impl Parts {
     }
 
     pub fn name_draft(&mut self, draft: &Arc<Draft>, link: Link) {
-        let now = self.now();
-        self.add_draft_name(draft, &mut draft.lock(), link, now);
+        // It can have ended while its caller waited for a cluster.
+        if !self.drafts.has(draft) {
+            return;
+        }
+        let (now, mut inner) = (self.now(), draft.lock());
+        inner.base = inner.base.filter(|_| inner.rewrite);
+        self.add_draft_name(draft, &mut inner, link, now);
+        drop(inner);
         self.save_or_warn(draft);
     }
 
@@ -246,8 +252,8 @@ impl Parts {
     pub fn rename_drafts(&mut self, moves: &[(&Slot, Option<&Link>)]) {
         let moves =
             moves.iter().filter_map(|(slot, to)| Some((slot.draft.as_ref()?, &slot.link, *to)));
-        let now = self.now();
-        for (draft, from, _) in moves.clone() {
+        let (now, moves) = (self.now(), Vec::from_iter(moves.filter(|it| self.drafts.has(it.0))));
+        for &(draft, from, _) in &moves {
             self.drafts.forget_name(draft.branch, from);
             let mut inner = draft.lock();
             inner.names.retain(|name| name != from);

@@ -124,19 +124,17 @@ impl Parts {
         for link in &inner.names {
             self.note_outdated(Node::directory(draft.branch, link.parent));
         }
+        let fitted = self.closes.fit(self, draft, &mut inner);
         let bytes = inner.same_bytes.clone().unwrap_or_else(|| inner.bytes.view());
         let tail = inner.bytes.tail.as_ref().map(|tail| tail.blob.id);
         let tail_is_used = bytes.pieces.iter().any(|piece| Some(piece.blob.id) == tail);
-        let result =
-            self.closes.fit(self, draft, &mut inner).and_then(|()| bytes.content()).and_then(
-                |content| {
-                    if let Some(record) = self.handles.record_mut(draft.node().number()) {
-                        *record = inner.record_with(draft.version, content.clone());
-                    }
-                    let tail = inner.bytes.tail.as_ref().filter(|_| tail_is_used);
-                    self.conclude(draft, &inner, content, tail)
-                },
-            );
+        let result = fitted.and_then(|()| bytes.content()).and_then(|content| {
+            if let Some(record) = self.handles.record_mut(draft.node().number()) {
+                *record = inner.record_with(draft.version, content.clone());
+            }
+            let tail = inner.bytes.tail.as_ref().filter(|_| tail_is_used);
+            self.conclude(draft, &inner, content, tail)
+        });
         let is_kept = self.commits_at_once(draft);
         if let Some(error) = result.as_ref().err().filter(|it| it.is_transient() || is_kept) {
             self.register(draft, &mut inner);

@@ -1,5 +1,5 @@
 //! What other hosts' commits mean for this host's drafts. A close cannot report a conflict, so the
-//! later version wins, and a draft whose place is gone becomes an unfinished file.
+//! later version wins unless it is [rebased](super::rebasing), and a draft whose place is gone becomes an unfinished file.
 
 use std::sync::Arc;
 
@@ -85,7 +85,7 @@ impl Parts {
         if !has_place {
             inner.life.displaced.get_or_insert_with(|| PLACE_IS_GONE.to_owned());
         }
-        Ok(())
+        self.fit_bytes(draft, inner, inner.life.is_waiting_to_commit())
     }
 
     fn has_same_bytes(&self, record: &Record, inner: &Inner) -> Result<bool> {

@@ -194,6 +194,7 @@ impl Frozen {
             let metadata = blob.file.metadata()?;
             let if_dense = len.next_multiple_of(4096) / 512;
             blocks += match metadata.blocks() {
+                _ if blob.is_placeholder => if_dense,
                 // Some filesystems count blocks late, and `tar -S` takes none to mean all zeros.
                 0 if copy::seek(&blob.file, 0, true)?.is_some() => if_dense,
                 own if metadata.len() == *len => own,

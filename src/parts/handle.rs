@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::bytes::Lent;
 use super::draft::Draft;
@@ -13,7 +13,7 @@ use super::now::Now;
 use super::open::Access;
 use super::readable::Readers;
 use super::rule::{Parting, Promise};
-use super::seam::Services;
+use super::seam::{RemoteReader, Services};
 use super::version::OpenVersion;
 use crate::error::{Error, Result};
 use crate::format::{Extent, Time};
@@ -34,6 +34,8 @@ pub struct Handle {
     node: Node,
     pub(super) caller: Caller,
     access: Access,
+    /// It has one once it has read bytes that were not on this host.
+    remote: OnceLock<Box<dyn RemoteReader>>,
 }
 
 pub(super) enum Source {
@@ -61,7 +63,8 @@ impl Handle {
         caller: &Caller,
         access: Access,
     ) -> Self {
-        Self { engine, source, key, is_open: true, node, caller: caller.clone(), access }
+        let (caller, remote) = (caller.clone(), OnceLock::new());
+        Self { engine, source, key, is_open: true, node, caller, access, remote }
     }
 
     /// A handle on a committed version, which is registered under `key`.
@@ -99,14 +102,48 @@ impl Handle {
         self.now()?.with_bytes(&*self.engine, work)
     }
 
+    /// Whether all of the bytes are on this host. It does not look again for a version that was not.
+    fn is_local(&self, now: &Now) -> bool {
+        let is_known_not_to_be =
+            matches!(self.source, Source::Version(_)) && self.remote.get().is_some();
+        !is_known_not_to_be && now.is_cached(&*self.engine)
+    }
+
+    /// The extents of its bytes, if those are to be fetched range by range.
+    pub(super) fn remote_extents(&self) -> Result<Option<Vec<Extent>>> {
+        if !self.engine.blobs().can_fetch() {
+            return Ok(None);
+        }
+        let now = self.now()?;
+        let extents = (!self.is_local(&now)).then(|| now.extents()).transpose()?;
+        Ok(extents.filter(|all| all.iter().all(|it| it.patched_size.is_none())))
+    }
+
+    fn remote_reader(&self) -> Option<&dyn RemoteReader> {
+        if self.remote.get().is_none() {
+            let _ = self
+                .remote
+                .set(Arc::clone(&self.engine).remote_reader(self.node, self.caller.process)?);
+        }
+        self.remote.get().map(Box::as_ref)
+    }
+
     /// Fills `buffer`, or as much of it as the file has, and returns how much that was.
     pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
-        self.with_bytes(|bytes| bytes.read_at(buffer, offset))
+        match self.remote_extents()?.and_then(|it| Some((it, self.remote_reader()?))) {
+            Some((extents, reader)) => reader.read(&extents, buffer, offset),
+            None => self.with_bytes(|bytes| bytes.read_at(buffer, offset)),
+        }
     }
 
     /// `SEEK_DATA`, or `SEEK_HOLE` if `data` is false.
     pub fn seek(&self, offset: u64, data: bool) -> Result<u64> {
-        self.with_bytes(|bytes| bytes.seek(offset, data))
+        // Bytes that are not on this host all count as data.
+        match self.remote_extents()?.map(Extent::size_of) {
+            Some(size) if offset >= size => Err(Error::PastTheEnd),
+            Some(size) => Ok(if data { offset } else { size }),
+            None => self.with_bytes(|bytes| bytes.seek(offset, data)),
+        }
     }
 
     /// `fsync`: returns when the draft, and every commit so far, is on disk. From here on a draft
@@ -178,6 +215,7 @@ impl Handle {
             self.note_parting(Holder::Opener, parting);
         }
         // Let go of the blobs first, so that a reclaimer woken by this close finds them free.
+        self.remote.take();
         let source = std::mem::replace(&mut self.source, Source::Version(Arc::default()));
         if Readers::has_given(self.key) {
             drop(source);
@@ -221,7 +259,7 @@ pub impl Handle {
 
     /// The size that a read would find now.
     fn size(&self) -> Result<u64> {
-        self.with_bytes(|bytes| Ok(bytes.size()))
+        self.now()?.size()
     }
 
     /// The size of the version that is open, or `None` if it can change.
@@ -237,7 +275,12 @@ pub impl Handle {
         self.now().is_ok_and(|now| now.is_cached(&*self.engine))
     }
 
-    /// Brings its bytes to this host, where they stay while it is open. A read does so by itself.
+    /// Makes sure of the bytes that this host has had since before it was mounted. It fetches nothing.
+    fn check_cache(&self) -> Result<()> {
+        self.engine.check_cached(&Vec::from_iter(self.now()?.extents()?.iter().map(|it| it.blob)))
+    }
+
+    /// Brings all of its bytes to this host, where they stay while it is open.
     fn fetch(&self) -> Result<()> {
         self.now()?.fetch(&*self.engine)
     }
@@ -245,9 +288,9 @@ pub impl Handle {
     /// Like [`read_at`](Handle::read_at), but gives up rather than wait for the disk.
     fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> Option<usize> {
         let (engine, now) = (&*self.engine, self.now().ok()?);
-        // Any other handle has fetched its bytes at its open.
-        if matches!(self.source, Source::Live(_)) && !now.is_cached(engine) {
-            return None;
+        if !self.is_local(&now) {
+            let Now::Version(version) = now else { return None };
+            return self.remote.get()?.try_read(version.extents(), buffer, offset);
         }
         now.with_bytes(engine, |bytes| Ok(bytes.read_cached(buffer, offset))).ok()?
     }
@@ -258,6 +301,7 @@ pub impl Handle {
     /// A draft that has not been lent to the kernel yet is lent only if `may_lend` is set.
     fn backing(&self, may_lend: bool) -> Option<Backing> {
         let draft = match &self.source {
+            Source::Version(_) if !self.is_cached() => return None,
             Source::Version(version) => {
                 let bytes = version.bytes(&*self.engine).ok()?;
                 let [piece] = bytes.pieces.as_slice() else { return None };

@@ -65,6 +65,10 @@ impl Changes {
         }
     }
 
+    pub fn began_empty(&self) -> bool {
+        self.began_empty
+    }
+
     pub fn has_overwritten(&self) -> bool {
         self.has_overwritten
     }
@@ -213,6 +217,7 @@ pub impl Handle {
         if let Ok(draft) = self.draft() {
             let mut inner = draft.lock();
             inner.writer(self.key).into_iter().for_each(|writer| writer.has_locked = true);
+            inner.was_locked = true;
             inner.life.is_shown |= !is_of_whole_file;
             inner.show_if_in_place();
             return inner.show_if_handed_over(self.key);

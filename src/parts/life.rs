@@ -20,6 +20,8 @@ pub(crate) enum Stage {
     Mapped,
     /// In a cluster: it waits to be uploaded and committed.
     Queued,
+    /// In a cluster: its commit is on its way into the log.
+    Sent,
     /// In a cluster: its commit was sent, and the answer was lost.
     InDoubt,
     Ended,
@@ -30,6 +32,9 @@ pub(super) enum Step {
     Join,
     OutliveHandles,
     Queue,
+    Send,
+    /// The log has not taken its commit.
+    GetBack,
     LoseAnswer,
     End,
 }
@@ -40,11 +45,13 @@ impl Stage {
         match (self, step) {
             (Self::Open | Self::Mapped | Self::Queued, Step::Join) => Some(Self::Open),
             (Self::Open, Step::OutliveHandles) => Some(Self::Mapped),
-            (Self::Open | Self::Mapped, Step::Queue) => Some(Self::Queued),
-            (Self::Queued | Self::InDoubt, Step::LoseAnswer) => Some(Self::InDoubt),
-            (Self::Open | Self::Mapped | Self::Queued | Self::InDoubt, Step::End) => {
-                Some(Self::Ended)
+            (Self::Open | Self::Mapped, Step::Queue) | (Self::Sent, Step::GetBack) => {
+                Some(Self::Queued)
             }
+            (Self::Queued, Step::Send) => Some(Self::Sent),
+            (Self::Sent, Step::LoseAnswer)
+            | (Self::InDoubt, Step::Send | Step::GetBack | Step::LoseAnswer) => Some(Self::InDoubt),
+            (stage, Step::End) if stage != Self::Ended => Some(Self::Ended),
             _ => None,
         }
     }
@@ -202,9 +209,13 @@ impl Life {
         self.evidence().why_cut_short().is_some()
     }
 
+    pub fn is_queued(&self) -> bool {
+        matches!(self.stage, Stage::Queued | Stage::Sent | Stage::InDoubt)
+    }
+
     /// Whether its writers have finished it, and it waits for a cluster.
     pub fn is_waiting_to_commit(&self) -> bool {
-        matches!(self.stage, Stage::Queued | Stage::InDoubt) && !self.is_cut_short()
+        self.is_queued() && !self.is_cut_short()
     }
 
     /// Whether its opener has closed a descriptor, and nothing has been written since.

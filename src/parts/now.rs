@@ -7,6 +7,7 @@ use super::frozen::Frozen;
 use super::seam::Services;
 use super::version::OpenVersion;
 use crate::error::Result;
+use crate::format::Extent;
 
 /// What has a handle's bytes at one moment.
 pub(super) enum Now {
@@ -18,9 +19,23 @@ impl Now {
     pub fn is_cached(&self, engine: &dyn Services) -> bool {
         !engine.blobs().can_fetch()
             || match self {
-                Self::Version(version) => version.try_to_open(&engine.lock()),
+                Self::Version(version) => version.is_open() || version.try_to_open(&engine.lock()),
                 Self::Draft(draft) => draft.lock().bytes.frozen.placeholders().is_empty(),
             }
+    }
+
+    pub fn size(&self) -> Result<u64> {
+        match self {
+            Self::Version(version) => Ok(version.size()),
+            Self::Draft(draft) => Ok(draft.current()?.bytes.size()),
+        }
+    }
+
+    pub fn extents(&self) -> Result<Vec<Extent>> {
+        match self {
+            Self::Version(version) => Ok(version.extents().to_vec()),
+            Self::Draft(draft) => Ok(draft.current()?.bytes.view().extents()),
+        }
     }
 
     pub fn fetch(&self, engine: &dyn Services) -> Result<()> {

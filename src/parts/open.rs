@@ -11,10 +11,11 @@ use super::handles::Use;
 use super::in_place::{Changes, database_of};
 use super::life::{Stage, Step, Writer};
 use super::needs::{Editing, Need};
+use super::queued::Seal;
 use super::seam::Services;
 use crate::branches::Named;
 use crate::error::{Error, Result};
-use crate::format::{Action, Body, Content, Link, Record, Subject};
+use crate::format::{Action, Base, Body, Content, Link, Record, Subject};
 use crate::ids::{FileId, VersionId};
 use crate::node::{Branch, Caller, Entry, Node, Target};
 use crate::view::Place;
@@ -114,8 +115,9 @@ impl Parts {
             .last()
             .is_some_and(|last| self.drafts.unsettled.contains_key(&last.blob));
         let live_base = is_live.then(|| record.version(file));
+        let base = Base { version: record.version(file), len: record.size() };
         let mut inner = Inner::new(record, home, caller.author());
-        inner.live_base = live_base;
+        (inner.live_base, inner.base) = (live_base, self.closes.is_shared().then_some(base));
         (inner.bytes.is_unsettled, inner.editing) = (unsettled, self.editing(is_live));
         inner.life.changes = Changes::to_a_version(frozen.size());
         inner.journal_of = links.first().and_then(database_of);
@@ -177,7 +179,7 @@ impl Parts {
         edit.bind(&link, Some(Named { id: draft.file, is_directory: false }), None);
         let now = edit.now;
         match self.commit(caller.author(), edit) {
-            // An open does not wait for a cluster, so there the empty file may stay listed.
+            // An open does not wait for a cluster, so there the empty file stays listed.
             Err(Error::Later(_)) => return Ok(()),
             other => other?,
         }
@@ -210,6 +212,8 @@ impl Parts {
         }
         (inner.editing, inner.live_base) =
             (self.editing(is_live), is_live.then_some(VersionId::NONE));
+        let has_name = link.is_some() && self.closes.is_shared();
+        inner.base = has_name.then_some(Base { version: VersionId::NONE, len: 0 });
         let draft = Arc::new(Draft::new(place.branch, id, id.first_version(), now, inner));
         draft.lock().journal_of = link.as_ref().and_then(database_of);
         self.show_if_journal(&draft)?;
@@ -275,6 +279,7 @@ impl Parts {
         if access != Access::Read {
             let stage = inner.life.stage();
             inner.life.take(Step::Join);
+            inner.seal = Seal::Broken;
             match stage {
                 Stage::Mapped if draft.is_live => {
                     self.drafts.failed.retain(|it| !Arc::ptr_eq(it, &draft));

@@ -7,6 +7,7 @@ use super::bytes::Tail;
 use super::draft::Inner;
 use super::handle::{Handle, Source};
 use super::life::Holder;
+use super::rebasing::Appends;
 use super::rule::Parting;
 use crate::error::{Error, Result};
 use crate::ledger::Env;
@@ -35,10 +36,13 @@ impl Inner {
 pub impl Handle {
     /// Says whether this handle was opened with `O_APPEND`, and whether with `O_WRONLY`.
     fn note_flags(&self, appends: bool, is_write_only: bool) {
-        if let Ok(draft) = self.draft()
-            && let Some(writer) = draft.lock().writer(self.key)
-        {
+        let Ok(draft) = self.draft() else { return };
+        let mut inner = draft.lock();
+        if let Some(writer) = inner.writer(self.key) {
             (writer.appends, writer.is_write_only) = (appends, is_write_only);
+        }
+        if appends && inner.appends == Appends::NotAskedFor {
+            inner.appends = Appends::Only;
         }
     }
 
@@ -53,6 +57,9 @@ pub impl Handle {
         let mut inner = draft.lock();
         inner.note_writer(self.key);
         inner.writer(self.key).into_iter().for_each(|writer| writer.is_lent = true);
+        if !inner.writer(self.key).is_some_and(|it| it.appends && it.is_write_only) {
+            inner.appends = Appends::AmongOtherChanges;
+        }
     }
 
     /// Says that the kernel can map the draft's [`backing`](super::HandleExt::backing) for writing.
@@ -123,8 +130,8 @@ pub impl Handle {
     }
 
     /// In a cluster, uploads what a writer is about to close, so that closes do not wait for each
-    /// other's bytes. It promises nothing. One that keeps closing copies of its descriptor uploads
-    /// at most twice its bytes this way.
+    /// other's bytes. It promises nothing. One that keeps closing copies of its descriptor waits
+    /// only each time that its bytes have doubled.
     fn upload_ahead(&self) {
         if let Source::Draft(draft) = &self.source {
             self.engine.closes().prepare(draft);

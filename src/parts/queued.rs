@@ -12,9 +12,9 @@ use super::draft::{Draft, Inner};
 use super::life::{Stage, Step};
 use super::rule::Promise;
 use crate::error::{Later, Result};
-use crate::format::{Body, Content, DraftState, Object, SavedDraft, Sum, SyncedCopy};
+use crate::format::{Body, Content, DraftState, Object, SavedDraft, SyncedCopy};
 use crate::node::{Branch, Node};
-use crate::store::{Blob, Upload, checksum};
+use crate::store::{Blob, Upload};
 
 /// What other hosts can be given of a draft that has been synced.
 pub(crate) enum Copying {
@@ -26,6 +26,33 @@ pub(crate) enum Copying {
     NotUploaded,
     /// With the object that holds its own bytes, if it has any.
     Ready(Box<SavedDraft>, Option<Object>),
+}
+
+/// The blob that takes a draft's writes, and how long that is.
+pub(crate) struct OwnBytes {
+    pub blob: Arc<Blob>,
+    pub home: Uuid,
+    pub len: u64,
+}
+
+/// Whether a draft's upload is known to be its last. The kernel can write unseen for any writer.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Seal {
+    Broken,
+    /// It has had no writer since the upload began.
+    Uploading,
+    Whole,
+}
+
+impl Inner {
+    fn own_bytes(&self) -> Option<OwnBytes> {
+        let tail = self.bytes.tail.as_ref().filter(|it| it.len > 0 && self.same_bytes.is_none())?;
+        Some(OwnBytes { blob: Arc::clone(&tail.blob), home: self.home, len: tail.len })
+    }
+
+    fn is_uploaded(&self) -> bool {
+        self.own_bytes().is_none() || (self.seal == Seal::Whole && self.uploaded().is_some())
+    }
 }
 
 impl Draft {
@@ -55,11 +82,23 @@ impl Draft {
         self.lock().life.displaced = Some(reason);
     }
 
-    pub fn note_lost_answer(&self) {
-        self.lock().life.take(Step::LoseAnswer);
+    pub fn is_queued(&self) -> bool {
+        self.lock().life.is_queued()
     }
 
-    /// Whether its own bytes have at least doubled since they were last uploaded.
+    /// It is 0 until its bytes have been changed.
+    pub fn edits(&self) -> u64 {
+        self.lock().edits
+    }
+
+    /// Its own bytes, while its writers are only adding to them.
+    pub fn growing_bytes(&self) -> Option<OwnBytes> {
+        let inner = self.current().ok()?;
+        let is_growing = inner.life.stage() == Stage::Open && !inner.life.changes.has_overwritten();
+        inner.own_bytes().filter(|_| is_growing)
+    }
+
+    /// Whether its own bytes have at least doubled since they were last uploaded whole.
     pub fn has_outgrown_upload(&self) -> bool {
         self.current().is_ok_and(|inner| {
             let len = inner.bytes.tail.as_ref().map_or(0, |tail| tail.len);
@@ -67,30 +106,41 @@ impl Draft {
         })
     }
 
-    /// Has the object store hold the tail as it is now, unless it does or need not.
-    pub fn upload(&self, put: impl FnOnce(&Blob, Uuid, u64) -> Result<Upload>) -> Result<()> {
+    /// Whether it has been queued, and its commit needs no upload.
+    pub fn is_uploaded(&self) -> bool {
+        self.lock().is_uploaded()
+    }
+
+    /// Has the object store hold the tail as it is now. `put` is also given the last upload of that blob.
+    pub fn upload(
+        &self,
+        put: impl FnOnce(&OwnBytes, Option<Arc<Upload>>) -> Result<Arc<Upload>>,
+    ) -> Result<()> {
         let _alone = self.uploading.lock();
-        let inner = self.current()?;
-        let Some(tail) =
-            inner.bytes.tail.as_ref().filter(|tail| tail.len > 0 && inner.same_bytes.is_none())
-        else {
-            return Ok(());
-        };
-        let (blob, len, table) = (Arc::clone(&tail.blob), tail.len, inner.home);
-        let uploaded = inner.uploaded().map(|object| object.sum);
+        let mut inner = self.current()?;
+        let Some(bytes) = inner.own_bytes().filter(|_| !inner.is_uploaded()) else { return Ok(()) };
+        let earlier =
+            inner.upload.clone().filter(|it| it.blob == bytes.blob.id && it.pending.holds());
+        inner.seal = if inner.life.is_queued() { Seal::Uploading } else { Seal::Broken };
         drop(inner);
-        // The kernel may have written to it since, unseen.
-        if uploaded.is_none() || uploaded != Some(checksum::read(&blob.file, Sum::default(), len)?)
-        {
-            let upload = put(&blob, table, len)?;
-            self.lock().upload = Some(Arc::new(upload));
+        let upload = put(&bytes, earlier)?;
+        let mut inner = self.lock();
+        if inner.life.stage() != Stage::Ended {
+            inner.upload = Some(upload);
+        }
+        if inner.seal == Seal::Uploading {
+            inner.seal = Seal::Whole;
         }
         Ok(())
     }
 
     /// A draft whose commit may be in the log must stay as that has it.
     pub fn require_decided(&self) -> Result<()> {
-        if self.lock().life.stage() == Stage::InDoubt { Err(Later::Close.into()) } else { Ok(()) }
+        match self.stage() {
+            Stage::Sent => Err(Later::Answer.into()),
+            Stage::InDoubt => Err(Later::Close.into()),
+            _ => Ok(()),
+        }
     }
 
     pub fn require_open(&self) -> Result<()> {
@@ -99,6 +149,24 @@ impl Draft {
 }
 
 impl Parts {
+    /// Comes before the commit of a queued draft is proposed. A start that finds the log trimmed must know
+    /// which drafts may have been in it.
+    pub fn note_sending(&mut self, draft: &Draft) -> Result<()> {
+        let (mut inner, head) = (draft.lock(), self.head().ts);
+        inner.life.take(Step::Send);
+        let saved = draft.saved(&inner);
+        self.write_unhurried(|index| index.save_draft(&saved, head))
+            .inspect_err(|_| inner.life.take(Step::GetBack))
+    }
+
+    /// The commit of a draft has not been made here. Unless `is_in_doubt`, it is not in the log either.
+    pub fn note_not_committed(&mut self, draft: &Draft, is_in_doubt: bool) {
+        if matches!(draft.stage(), Stage::Sent | Stage::InDoubt) {
+            draft.lock().life.take(if is_in_doubt { Step::LoseAnswer } else { Step::GetBack });
+            self.save_or_warn(draft);
+        }
+    }
+
     /// Promises that a queued draft, whose bytes have been written back, outlasts a power cut.
     pub fn secure(&mut self, draft: &Arc<Draft>) -> Result<()> {
         let mut inner = draft.lock();
@@ -166,6 +234,7 @@ impl Parts {
         (inner.xattrs, inner.rewrite, inner.names) = (saved.xattrs, saved.rewrite, saved.names);
         (inner.changed.bytes, inner.adopts) = (true, Some(saved.version));
         inner.life.promise = Promise::Synced;
+        inner.resume_appends(saved.state);
         inner.bytes.frozen = self.open_extents_to_replace(inner.record.extents())?;
         if let Some((blob, upload)) = tail {
             inner.bytes.tail = Some(Tail::new(Arc::clone(blob), upload.object.sum.len));
@@ -173,8 +242,8 @@ impl Parts {
         }
         let draft = Draft::new(Branch::LIVE, saved.file, self.new_id()?, self.now(), inner);
         let mut inner = draft.lock();
-        let content = inner.bytes.view().content()?;
         self.fit_to_live_tree(&draft, &mut inner, true)?;
+        let content = inner.bytes.view().content()?;
         self.conclude(&draft, &inner, content, inner.bytes.tail.as_ref()).map(drop)
     }
 }

@@ -9,7 +9,7 @@ use super::bytes::Tail;
 use super::draft::{Draft, Inner};
 use super::rule::Promise;
 use crate::error::{Error, Result};
-use crate::format::{DraftState, SavedDraft, SavedTail, Time};
+use crate::format::{DraftState, Progress, SavedDraft, SavedTail, Time};
 use crate::node::Branch;
 use crate::store::Blob;
 use crate::store::patch::whole_frames;
@@ -61,10 +61,11 @@ impl Parts {
         }
         (inner.xattrs, inner.rewrite, inner.names) = (saved.xattrs, saved.rewrite, saved.names);
         (inner.has_row, inner.changed.bytes) = (true, true);
-        if saved.state != DraftState::Closed {
+        if saved.state.progress() == Progress::Open {
             inner.life.note_abandoned();
         }
         inner.live_base = live_base;
+        inner.resume_appends(saved.state);
         if is_promised {
             inner.life.promise = Promise::Synced;
         }

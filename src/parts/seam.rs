@@ -6,9 +6,10 @@ use super::Parts;
 use super::draft::{Draft, Inner};
 use super::readable::{CommitLock, Readers};
 use crate::error::Result;
-use crate::format::Link;
+use crate::format::{Extent, Link};
 use crate::ids::{BlobId, FileId, VersionId};
 use crate::ledger::{Blobs, Env, Ledger};
+use crate::node::{Node, Process};
 use crate::store::Blob;
 
 /// What a close must wait for, and what other hosts must hear of a draft. The defaults are for a
@@ -42,6 +43,9 @@ pub(crate) trait Closes: Send + Sync {
     /// Gives a queued draft back to a new writer.
     fn dequeue(&self, _: &Arc<Draft>) {}
 
+    /// Hears that a draft has a new blob, which may grow large.
+    fn note_new_tail(&self) {}
+
     /// Does early, and without any lock, what the close of a draft would have to wait for.
     fn prepare(&self, _: &Draft) {}
 
@@ -66,6 +70,14 @@ pub(crate) trait Closes: Send + Sync {
     }
 }
 
+/// Reads bytes that have no patch, and fetches only the ranges that it needs or expects to.
+pub(crate) trait RemoteReader: Send + Sync {
+    fn read(&self, extents: &[Extent], buffer: &mut [u8], offset: u64) -> Result<usize>;
+
+    /// The same, if that needs no wait for the network.
+    fn try_read(&self, extents: &[Extent], buffer: &mut [u8], offset: u64) -> Option<usize>;
+}
+
 /// The engine, as a handle sees it. None of these may be called under the commit lock.
 pub(crate) trait Services: Send + Sync {
     fn env(&self) -> &Env;
@@ -88,6 +100,16 @@ pub(crate) trait Services: Send + Sync {
 
     /// Opens blobs, and fetches those that have to be.
     fn fetch(&self, blobs: &[BlobId]) -> Result<Vec<Arc<Blob>>>;
+
+    /// Makes sure of those that are on this host, and fetches none.
+    fn check_cached(&self, blobs: &[BlobId]) -> Result<()>;
+
+    /// What reads for one handle, if bytes can be elsewhere than on this host.
+    fn remote_reader(
+        self: Arc<Self>,
+        node: Node,
+        process: Process,
+    ) -> Option<Box<dyn RemoteReader>>;
 
     /// Fails unless a new draft's name is free on every host, and keeps it so.
     fn claim(&self, draft: &Arc<Draft>, link: &Link) -> Result<()>;

@@ -195,6 +195,7 @@ impl Parts {
         if from_nothing {
             inner.bytes.frozen = Frozen::default();
         }
+        self.closes.note_new_tail();
         let mut tail = Tail::new(blob, 0);
         tail.patched_size = patched_size;
         match inner.bytes.tail.replace(tail) {

@@ -3,8 +3,9 @@
 use super::bytes::{Bytes, Tail};
 use super::draft::Inner;
 use super::frozen::Frozen;
-use super::handle::{Handle, Source};
+use super::handle::{Handle, HandleExt, Source};
 use super::life::Shortfall;
+use super::rebasing::Appends;
 use crate::error::Result;
 use crate::heuristics::WHOLE_FILE_STEP_BYTES;
 
@@ -30,7 +31,8 @@ impl Handle {
 
     fn try_to_copy(&self, source: &Self, from: u64, to: u64, len: u64) -> Result<u64> {
         let draft = self.draft()?;
-        let available = source.with_bytes(|bytes| Ok(bytes.size()))?.saturating_sub(from);
+        let available = source.size()?.saturating_sub(from);
+        let remote = source.remote_extents()?;
         let mut len = len.min(available);
         if len == 0 {
             return Ok(0);
@@ -40,7 +42,10 @@ impl Handle {
             && from == to
             && (len == available || len >= WHOLE_FILE_STEP_BYTES)
         {
-            let whole = whole.bytes(&*source.engine)?;
+            let whole = &match &remote {
+                Some(extents) => self.engine.lock().open_extents_to_replace(extents)?,
+                None => whole.bytes(&*source.engine)?.clone(),
+            };
             let mut state = self.engine.lock();
             let mut inner = draft.current()?;
             if continues(&inner, whole, to)
@@ -50,6 +55,7 @@ impl Handle {
                     let old = std::mem::replace(&mut inner.bytes, Bytes::of(frozen));
                     inner.modified(state.now());
                     inner.note_writer(self.key);
+                    inner.appends = Appends::AmongOtherChanges;
                     inner.life.note_write(to, len, None);
                     state.save(draft, &mut inner)?;
                     self.engine.env().reclaim.ring();
@@ -60,7 +66,9 @@ impl Handle {
                 shared = Some(frozen);
             }
         }
-        if shared.is_none() {
+        if remote.is_some() {
+            return self.copy_by_writing(source, from, to, len.min(MAX_COPY_BYTES));
+        } else if shared.is_none() {
             len = len.min(MAX_COPY_BYTES);
         }
 

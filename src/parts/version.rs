@@ -28,6 +28,10 @@ impl OpenVersion {
         Extent::size_of(self.extents.iter().copied())
     }
 
+    pub fn is_open(&self) -> bool {
+        self.bytes.get().is_some()
+    }
+
     /// Opens its blobs if that needs no fetch, and says whether it did.
     pub fn try_to_open(&self, state: &Parts) -> bool {
         let keep = |bytes| self.bytes.get_or_init(|| bytes);

@@ -10,6 +10,7 @@ use super::draft::Inner;
 use super::handle::Handle;
 use super::life::{Shortfall, Writer};
 use super::needs::Need;
+use super::rebasing::Appends;
 use crate::error::{Error, Result};
 use crate::faults;
 use crate::format::Time;
@@ -30,6 +31,7 @@ pub enum Allocation {
 impl Handle {
     /// Writes all of `data`. A write inside a committed version's bytes may first have to copy them.
     pub fn write_at(&self, data: &[u8], offset: u64) -> Result<()> {
+        let offset = self.draft()?.lock().place_of_write(self.key, offset);
         let written = self.write_unasked(data, offset);
         written.inspect_err(|_| self.note_told())
     }
@@ -127,6 +129,7 @@ impl Handle {
             inner.life.changes.note_zeroing(offset);
         }
         if changes {
+            inner.appends = Appends::AmongOtherChanges;
             inner.note_writer(self.key);
         }
         Ok(())
@@ -176,6 +179,9 @@ impl Inner {
     }
 
     pub(super) fn note_written(&mut self, key: u64, offset: u64, len: u64, data: Option<&[u8]>) {
+        if offset != self.bytes.size() || !self.writer(key).is_some_and(|it| it.appends) {
+            self.appends = Appends::AmongOtherChanges;
+        }
         self.life.note_write(offset, len, data);
         self.note_writer(key);
         if let Some(writer) = self.writer(key) {
@@ -204,6 +210,7 @@ impl Inner {
             self.bytes.tail.iter_mut().for_each(|tail| tail.len = size - frozen);
         }
         self.modified(now);
+        self.appends = Appends::AmongOtherChanges;
         self.life.note_resize(size);
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! [order of locks](rank), and a test can run the engine's threads in a [`simulation`]. A release
 //! build without the feature `faults` has neither, and all of this is `std` and `parking_lot`.
 
+mod callers;
 mod lock;
 pub mod rank;
 pub mod simulation;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use uuid::{Builder, Uuid};
 
+pub use self::callers::{CallerIsGone, on_behalf_of};
 pub use self::lock::*;
 use self::simulation::Simulator;
 pub use self::thread::*;

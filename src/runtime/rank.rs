@@ -14,24 +14,28 @@ pub const RECLAIMER: u8 = 1;
 pub const RETIRING: u8 = 2;
 /// Held by the one large transaction that is being committed.
 pub const LARGE_COMMIT: u8 = 3;
+/// Held while ZooKeeper is told of this host's file locks.
+pub const LOCKS: u8 = 4;
 /// Held while a draft is uploaded.
-pub const UPLOAD: u8 = 4;
-/// Held while entries of a cluster's log are read and applied.
-pub const FOLLOWING: u8 = 5;
+pub const UPLOAD: u8 = 5;
+/// Held while a blob's series of objects grows.
+pub const SERIES: u8 = 6;
+/// Held while entries of a cluster's log are appended or read, and applied.
+pub const FOLLOWING: u8 = 7;
 /// Held by the one sync of the data directory that is under way.
-pub const SYNC: u8 = 6;
+pub const SYNC: u8 = 8;
 /// The commit lock.
-pub const COMMIT: u8 = 7;
+pub const COMMIT: u8 = 9;
 /// One draft's bytes and attributes.
-pub const DRAFT: u8 = 8;
+pub const DRAFT: u8 = 10;
 /// The queue of closed files that a cluster has yet to commit.
-pub const CLOSES: u8 = 9;
+pub const CLOSES: u8 = 11;
 /// The list of the files in a member's cache.
-pub const CACHE: u8 = 10;
+pub const CACHE: u8 = 12;
 /// The journal of a single host's backup.
-pub const JOURNAL: u8 = 11;
+pub const JOURNAL: u8 = 13;
 /// Every other lock. Its holder takes no lock at all.
-pub const LEAF: u8 = 12;
+pub const LEAF: u8 = 14;
 
 /// A lock that this thread holds, or is about to take.
 #[derive(Clone, Copy)]

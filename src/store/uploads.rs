@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::format::Object;
 use crate::ids::BlobId;
@@ -15,19 +16,19 @@ pub(crate) struct Unnamed {
     pub garbage: Mutex<BTreeSet<String>>,
 }
 
-/// Keeps an object that no row names, for as long as this host has a session. When it is dropped
+/// Keeps a plain object or a series that no row names, for as long as this host has a session. When it is dropped
 /// unfulfilled, the object is offered for deletion.
 pub(crate) struct PendingObject {
     key: String,
     all: Arc<Unnamed>,
-    is_fulfilled: bool,
+    is_fulfilled: AtomicBool,
 }
 
 impl PendingObject {
     /// It must be made before the object is.
     pub fn new(all: &Arc<Unnamed>, key: String) -> Self {
         all.pending.lock().insert(key.clone());
-        Self { key, all: Arc::clone(all), is_fulfilled: false }
+        Self { key, all: Arc::clone(all), is_fulfilled: false.into() }
     }
 
     pub fn key(&self) -> &str {
@@ -40,15 +41,15 @@ impl PendingObject {
     }
 
     /// A row names the object now.
-    pub fn mark_named(mut self) {
-        self.is_fulfilled = true;
+    pub fn mark_named(&self) {
+        self.is_fulfilled.store(true, Ordering::Relaxed);
     }
 }
 
 impl Drop for PendingObject {
     fn drop(&mut self) {
         let was_there = self.all.pending.lock().remove(&self.key);
-        if was_there && !self.is_fulfilled {
+        if was_there && !*self.is_fulfilled.get_mut() {
             self.all.garbage.lock().insert(std::mem::take(&mut self.key));
         }
     }
@@ -58,5 +59,5 @@ impl Drop for PendingObject {
 pub(crate) struct Upload {
     pub blob: BlobId,
     pub object: Object,
-    pub pending: PendingObject,
+    pub pending: Arc<PendingObject>,
 }

@@ -284,7 +284,7 @@ impl Committer<'_> {
         })?;
         outdated.forget_bytes(self.engine.env());
         if matches!(outcome, Outcome::Committed(_)) {
-            pending.into_iter().for_each(PendingObject::mark_named);
+            pending.iter().for_each(PendingObject::mark_named);
         }
         Ok(outcome)
     }

@@ -25,6 +25,10 @@ pub struct Opener {
 }
 
 impl Opener {
+    pub fn is_process_of(&self, callers: &Callers, call: Call) -> bool {
+        call.thread == self.thread || callers.process(call).is(&self.process)
+    }
+
     pub fn new(callers: &Callers, call: Call, may_map: bool, has_emptied_parquet: bool) -> Self {
         static WARNING: Once = Once::new();
         if call.is_anonymous() {
@@ -69,6 +73,10 @@ impl Closer {
         let (mapped_pages_at_open, may_reopen) =
             (opener.mapped_pages, opener.has_emptied_parquet && !is_killed);
         Self { process, activity, holder, parting, mapped_pages_at_open, may_reopen }
+    }
+
+    pub fn is_opener(&self) -> bool {
+        self.holder == Holder::Opener
     }
 
     pub fn parting(&self) -> Parting {

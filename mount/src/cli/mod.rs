@@ -58,6 +58,12 @@ pub enum Command {
         /// The mount point, or any path in it
         mnt: PathBuf,
     },
+    /// Fetch a part, or all parts under a directory, into this host's cache of a cluster
+    #[command(after_help = "Example:\n  atomicfs warm mnt/shop/orders")]
+    Warm {
+        /// A file or directory in a mount
+        path: PathBuf,
+    },
     /// List databases, tables, parts, snapshots or dropped tables
     #[command(after_help = "Examples:\n  atomicfs ls mnt/shop\n  atomicfs ls mnt/.dropped")]
     Ls {

@@ -89,6 +89,21 @@ pub struct MountFlags {
     /// A file that holds USER:PASSWORD for ZooKeeper [default: `$ATOMICFS_ZOOKEEPER_AUTH`]
     #[arg(long, value_name = "FILE", help_heading = CLUSTER)]
     pub zookeeper_auth_file: Option<PathBuf>,
+    /// Reach ZooKeeper over TLS, and trust the authorities in this PEM file
+    #[arg(long, value_name = "FILE", help_heading = CLUSTER)]
+    pub zookeeper_ca_file: Option<PathBuf>,
+    /// This host's certificate for ZooKeeper, as PEM
+    #[arg(long, value_name = "FILE", help_heading = CLUSTER)]
+    pub zookeeper_cert_file: Option<PathBuf>,
+    /// The key of that certificate, as PEM [default: the certificate's file]
+    #[arg(long, value_name = "FILE", help_heading = CLUSTER)]
+    pub zookeeper_key_file: Option<PathBuf>,
+    /// Only join a cluster: fail if there is none at that path, and do not found one
+    #[arg(long, value_name = BOOL, help_heading = CLUSTER)]
+    pub join: Option<bool>,
+    /// Let `close` return before the file is uploaded. Until it is, only this host has the file
+    #[arg(long, value_name = BOOL, help_heading = CLUSTER)]
+    pub background_uploads: Option<bool>,
     /// How long a change waits for the cluster, and the cluster for a silent host [default: 10s]
     #[arg(long, value_name = "DURATION", help_heading = CLUSTER, value_parser = parse_session)]
     pub cluster_timeout: Option<Duration>,
@@ -146,6 +161,17 @@ impl MountFlags {
                 .zookeeper_auth_file
                 .clone()
                 .or(weaker.zookeeper_auth_file.clone()),
+            zookeeper_ca_file: self.zookeeper_ca_file.clone().or(weaker.zookeeper_ca_file.clone()),
+            zookeeper_cert_file: self
+                .zookeeper_cert_file
+                .clone()
+                .or(weaker.zookeeper_cert_file.clone()),
+            zookeeper_key_file: self
+                .zookeeper_key_file
+                .clone()
+                .or(weaker.zookeeper_key_file.clone()),
+            join: self.join.or(weaker.join),
+            background_uploads: self.background_uploads.or(weaker.background_uploads),
             cluster_timeout: self.cluster_timeout.or(weaker.cluster_timeout),
             cache_size: self.cache_size.or(weaker.cache_size),
             checkpoint_every: self.checkpoint_every.or(weaker.checkpoint_every),

@@ -11,6 +11,7 @@ mod running;
 mod status;
 mod umount;
 mod views;
+mod warm;
 mod when;
 
 use std::io::{self, Write};
@@ -57,6 +58,7 @@ pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
         Command::Status { mnt } if json => stream(&mnt, Action::Status),
         Command::Status { mnt } => status::print(&mnt),
         Command::Sync { mnt } => print_json(json, &Location::of(&mnt)?.ask(Action::Sync)?),
+        Command::Warm { path } => warm::warm(&path, json),
         Command::Scrub { mnt } => checking::scrub(&mnt, json),
         Command::Fsck { data, repair } => checking::fsck(&data, repair, json),
         Command::Expire { mnt, before } => {

@@ -1,10 +1,10 @@
 //! The settings of a member of a cluster. No message here quotes what may hold a password.
 
-use std::path::Path;
+use std::path::{Path, absolute};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use atomicfs_engine::internal::ClusterOptions;
+use atomicfs_engine::internal::{ClusterOptions, ZooKeeperTls};
 use serde_json::{Value, json};
 
 use crate::cli::MountFlags;
@@ -12,8 +12,17 @@ use crate::cli::MountFlags;
 const AUTH_VARIABLE: &str = "ATOMICFS_ZOOKEEPER_AUTH";
 
 pub fn of(flags: &MountFlags, refound: bool) -> Result<Option<ClusterOptions>> {
+    let (zookeeper_tls, join) = (tls(flags)?, flags.join == Some(true));
+    let background_uploads = flags.background_uploads == Some(true);
+    ensure!(
+        !(join && refound),
+        "--refound founds a cluster, which --join forbids; add --join=false"
+    );
     let others = [flags.cache_size, flags.checkpoint_every].iter().any(Option::is_some)
         || flags.cluster_timeout.is_some()
+        || zookeeper_tls.is_some()
+        || join
+        || background_uploads
         || flags.zookeeper_auth_file.is_some();
     let (zookeeper, url) = match (&flags.zookeeper, &flags.object_store) {
         (None, None) if !others && !refound => return Ok(None),
@@ -27,8 +36,26 @@ pub fn of(flags: &MountFlags, refound: bool) -> Result<Option<ClusterOptions>> {
         timeout: flags.cluster_timeout.unwrap_or(Duration::from_secs(10)),
         cache_bytes: flags.cache_size.unwrap_or(10 << 30),
         checkpoint_every: flags.checkpoint_every.unwrap_or(10_000),
+        zookeeper_tls,
         refound,
+        join,
+        background_uploads,
     }))
+}
+
+fn tls(flags: &MountFlags) -> Result<Option<ZooKeeperTls>> {
+    let identity = match (&flags.zookeeper_cert_file, &flags.zookeeper_key_file) {
+        (None, Some(_)) => bail!("--zookeeper-key-file needs --zookeeper-cert-file"),
+        (None, None) => None,
+        (Some(certificate), key) => {
+            Some((absolute(certificate)?, absolute(key.as_ref().unwrap_or(certificate))?))
+        }
+    };
+    let Some(ca_file) = &flags.zookeeper_ca_file else {
+        ensure!(identity.is_none(), "--zookeeper-cert-file needs --zookeeper-ca-file");
+        return Ok(None);
+    };
+    Ok(Some(ZooKeeperTls { ca_file: absolute(ca_file)?, identity }))
 }
 
 /// Whether `--object-store` is a path.
@@ -84,6 +111,9 @@ pub fn describe(options: &ClusterOptions) -> Value {
     json!({
         "zookeeper": options.zookeeper,
         "zookeeper_auth": options.zookeeper_auth.is_some(),
+        "zookeeper_tls": options.zookeeper_tls.is_some(),
+        "join": options.join,
+        "background_uploads": options.background_uploads,
         "object_store": options.object_store,
         "timeout_seconds": options.timeout.as_secs_f64(),
         "cache_limit_bytes": options.cache_bytes,

@@ -40,6 +40,9 @@ pub fn parse(text: &str, path: &Path) -> Result<File> {
             "data" => file.data = beside(name, value)?,
             "mnt" => file.mnt = beside(name, value)?,
             "zookeeper-auth-file" => file.flags.zookeeper_auth_file = beside(name, value)?,
+            "zookeeper-ca-file" => file.flags.zookeeper_ca_file = beside(name, value)?,
+            "zookeeper-cert-file" => file.flags.zookeeper_cert_file = beside(name, value)?,
+            "zookeeper-key-file" => file.flags.zookeeper_key_file = beside(name, value)?,
             "object-store" if super::cluster::is_directory(&plain(name, value)?) => {
                 file.flags.object_store = beside(name, value)?.map(|it| it.display().to_string());
             }

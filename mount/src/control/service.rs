@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::sync::Arc;
 
+use atomicfs_engine::internal::CatalogCluster;
 use atomicfs_engine::internal::{CatalogExt, check_snapshot_name};
 use atomicfs_engine::{DropOptions, Error, Permission, Report};
 use serde_json::{Value, json};

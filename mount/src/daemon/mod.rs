@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use anyhow::{Context, Result};
-use atomicfs_engine::internal::CatalogExt;
+use atomicfs_engine::internal::CatalogCluster;
 use atomicfs_engine::{Catalog, Error};
 use fuser::{BackingId, Session, SessionACL};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};

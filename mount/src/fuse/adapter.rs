@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use atomicfs_engine::internal::NodeExt;
 use atomicfs_engine::{AttrChange, Node, XattrMode};
@@ -67,7 +67,11 @@ impl Adapter {
         let id = request.request_id();
         self.0.serve_after(request, "lock", (node, Nothing), move |server, call| {
             let file = locking::file_of(server, call);
-            locking::set(server, file_locks::Request { id, call, file, lock, reply }, waits);
+            let (may_wait, began) = (waits, Instant::now());
+            locking::set(
+                server,
+                file_locks::Request { id, call, file, lock, may_wait, began, reply },
+            );
         });
     }
 }

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
-use atomicfs_engine::internal::CatalogExt;
+use atomicfs_engine::internal::CatalogCluster;
 use atomicfs_engine::{Catalog, Error, Report};
 use serde_json::Value;
 

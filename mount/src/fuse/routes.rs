@@ -24,6 +24,10 @@ use crate::locks::OuterLock;
 /// need no stored file at all.
 const SMALL_BYTES: usize = 16 << 10;
 
+/// A part of this size that is not on this host is read past the page cache. The daemon then sees just what
+/// its reader asks for, whereas the kernel would read ahead into columns that a query does not want.
+const LARGE_BYTES: u64 = 4 << 20;
+
 /// Registers a backing file with the kernel.
 pub trait Register: FnOnce(BorrowedFd) -> io::Result<BackingId> {}
 
@@ -161,6 +165,11 @@ impl Router {
         let is_stale =
             route.may_have_stale_pages() || self.kernel.nodes().may_have_stale_pages(inode);
         answer.set(FopenFlags::FOPEN_KEEP_CACHE, !is_stale);
+        let is_remote =
+            || handle.fixed_size().is_some_and(|it| it >= LARGE_BYTES) && !handle.is_cached();
+        if !flags.executes() && self.has_coherent_direct_io.load(Ordering::Relaxed) && is_remote() {
+            answer |= FopenFlags::FOPEN_DIRECT_IO;
+        }
         let only_writes = flags.mode() == libc::O_WRONLY && !flags.is_synchronous();
         let may_be_read = || handle.is_shown() || self.kernel.nodes().has_moved(inode);
         if only_writes && !may_be_read() && self.has_coherent_direct_io.load(Ordering::Relaxed) {

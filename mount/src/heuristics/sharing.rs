@@ -21,3 +21,7 @@ pub const LONGEST_WAIT_FOR_EXIT: Duration = Duration::from_secs(1);
 pub fn only_locks(name: &str) -> bool {
     name == "flock"
 }
+
+/// A host gives a lock up only just after its holder has, and once that one's files have committed. So a
+/// script that unlocks on one host and then tries the lock on another is refused only after this long.
+pub const OTHER_HOST_UNLOCKS_WITHIN: Duration = Duration::from_millis(250);

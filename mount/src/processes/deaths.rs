@@ -38,6 +38,11 @@ pub fn is_being_killed(thread: u32) -> bool {
     }
 }
 
+/// Whether a thread that waits for an answer will die as soon as it has one.
+pub fn must_die(thread: u32) -> bool {
+    Status::of(thread).is_some_and(|it| it.bits("SigPnd") & (1 << (libc::SIGKILL - 1)) != 0)
+}
+
 /// Reading this symbolic link takes the same permission as seeing the wait status.
 fn executable(thread: u32) -> Result<(), ErrorKind> {
     fs::read_link(format!("/proc/{thread}/exe")).map(drop).map_err(|error| error.kind())

@@ -5,14 +5,17 @@ use crate::parts::rule::Outcome::{self, Publish};
 
 #[test]
 fn a_draft_goes_through_its_stages_in_one_order() {
-    use Stage::{Ended, InDoubt, Mapped, Open, Queued};
-    let steps = [Step::Join, Step::OutliveHandles, Step::Queue, Step::LoseAnswer, Step::End];
+    use Stage::{Ended, InDoubt, Mapped, Open, Queued, Sent};
+    use Step::{End, GetBack, Join, LoseAnswer, OutliveHandles, Queue, Send};
+    let (steps, doubt) =
+        ([Join, OutliveHandles, Queue, Send, GetBack, LoseAnswer, End], Some(InDoubt));
     for (stage, next) in [
-        (Open, [Some(Open), Some(Mapped), Some(Queued), None, Some(Ended)]),
-        (Mapped, [Some(Open), None, Some(Queued), None, Some(Ended)]),
-        (Queued, [Some(Open), None, None, Some(InDoubt), Some(Ended)]),
-        (InDoubt, [None, None, None, Some(InDoubt), Some(Ended)]),
-        (Ended, [None; 5]),
+        (Open, [Some(Open), Some(Mapped), Some(Queued), None, None, None, Some(Ended)]),
+        (Mapped, [Some(Open), None, Some(Queued), None, None, None, Some(Ended)]),
+        (Queued, [Some(Open), None, None, Some(Sent), None, None, Some(Ended)]),
+        (Sent, [None, None, None, None, Some(Queued), doubt, Some(Ended)]),
+        (InDoubt, [None, None, None, doubt, doubt, doubt, Some(Ended)]),
+        (Ended, [None; 7]),
     ] {
         assert_eq!(steps.map(|step| stage.after(step)), next, "{stage:?}");
     }

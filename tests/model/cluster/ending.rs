@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use atomicfs_engine::internal::CatalogExt;
+use atomicfs_engine::internal::CatalogCluster;
 use atomicfs_engine::internal::faults::simulation::sleep;
 use atomicfs_engine::{Node, Report, Scrub};
 

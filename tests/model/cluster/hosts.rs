@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atomicfs_engine::internal::faults::simulation::{open_member, sleep, spawn};
-use atomicfs_engine::internal::{CatalogExt, ClusterOptions};
+use atomicfs_engine::internal::{CatalogCluster, ClusterOptions};
 use atomicfs_engine::{Caller, Catalog, Error, Node, Options, Result};
 use parking_lot::Mutex;
 use tempfile::TempDir;
@@ -131,7 +131,10 @@ impl Host {
             timeout: TIMEOUT,
             cache_bytes: self.cache_bytes,
             checkpoint_every: CHECKPOINT_EVERY,
+            zookeeper_tls: None,
             refound: false,
+            join: false,
+            background_uploads: false,
         };
         let (directory, options) =
             (Arc::clone(&self.state.lock().directory), site.options.lock().clone());

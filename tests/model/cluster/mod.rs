@@ -24,14 +24,17 @@ use std::time::Duration;
 
 use atomicfs_engine::internal::faults::simulation::{JoinHandle, join};
 
-use self::clients::{jobs, ledger, locks, random, reader};
+use self::clients::{crowd, jobs, ledger, locks, logs, random, ranges, reader};
 use self::hosts::TIMEOUT;
 use self::scheduler::{Record, Scheduler};
 use self::world::World;
 use crate::driver::History;
 
 /// The seeds must between them make each of these happen, or they would check less than they seem to.
-const MUST_HAPPEN: [&str; 14] = [
+const MUST_HAPPEN: [&str; 17] = [
+    "a range of a series is read",
+    "a request appends several entries",
+    "another host holds a lock",
     "a caller is told that the outcome is unknown",
     "a host is killed",
     "a host is lost",
@@ -97,9 +100,21 @@ fn work_under_faults(world: &Arc<World>) {
     let attempts =
         [0, 1, 2].map(|host| world.spawn("locks", move |world| locks::run(world, host, 10)));
     let jobs = [(); 2].map(|()| world.spawn("jobs", |world| jobs::run(world, 6)));
+    let holders = Arc::new(logs::Holders::default());
+    let lines = [0, 1, 2].map(|host| {
+        let holders = Arc::clone(&holders);
+        world.spawn("logs", move |world| logs::run(world, host, &holders, 8))
+    });
+    let crowd = [0, 0, 0, 1, 1, 2]
+        .map(|host| world.spawn("crowd", move |world| crowd::run(world, host, 4)));
+    let large = world.spawn("ranges", ranges::run);
     join(world.spawn("reader", |world| reader::run(world, 4))).unwrap();
     let models = models.map(|thread| join(thread).unwrap());
     let (postings, attempts, jobs) = (join_all(postings), join_all(attempts), join_all(jobs));
+    let lines = join_all(lines);
+    for thread in crowd.into_iter().chain([large]) {
+        join(thread).unwrap();
+    }
     is_over.store(true, Ordering::Relaxed);
     for thread in mishaps {
         join(thread).unwrap();
@@ -113,6 +128,7 @@ fn work_under_faults(world: &Arc<World>) {
     ledger::check(&postings, &settled);
     jobs::check(world, &jobs, &settled);
     locks::check(world, &attempts, &settled);
+    logs::check(world, &lines, &settled);
     ending::reclaim_everything(world);
 }
 

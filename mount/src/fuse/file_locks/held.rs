@@ -86,6 +86,17 @@ impl Held {
         self.0.push(new);
     }
 
+    /// What the owner of `new` has in its range.
+    pub fn replaced_by(&self, new: &Lock) -> Vec<Lock> {
+        let own = self.0.iter().filter(|old| old.owner == new.owner && old.overlaps(new));
+        own.map(|old| Lock {
+            first: old.first.max(new.first),
+            last: old.last.min(new.last),
+            ..*old
+        })
+        .collect()
+    }
+
     pub fn remove(&mut self, is_over: impl Fn(&Lock) -> bool) {
         self.0.retain(|lock| !is_over(lock));
     }

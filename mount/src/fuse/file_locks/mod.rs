@@ -10,6 +10,7 @@
 mod held;
 
 use std::collections::{HashMap, HashSet};
+use std::time::Instant;
 
 use fuser::{ReplyEmpty, RequestId};
 
@@ -27,6 +28,8 @@ pub struct Request {
     pub call: Call,
     pub file: FileKey,
     pub lock: Lock,
+    pub may_wait: bool,
+    pub began: Instant,
     pub reply: ReplyEmpty,
 }
 
@@ -44,6 +47,8 @@ struct State {
     files: HashMap<FileKey, File>,
     /// Each owner that has taken an `fcntl` lock through a handle which only reads, until that is released.
     readers: Vec<Reader>,
+    /// The requests that another host has been in the way of, and that are to be made again.
+    postponed: Vec<Request>,
     /// A thread is looking out for the deaths that waiting requests depend on.
     is_watching: bool,
 }
@@ -53,6 +58,27 @@ struct File {
     held: Held,
     /// Oldest first.
     waiting: Vec<Request>,
+    /// For each request whose lock has been set and may yet be taken back: what that has replaced.
+    replaced: Vec<(RequestId, Vec<Lock>)>,
+}
+
+impl File {
+    fn set(&mut self, request: &Request) {
+        let replaced = self.held.replaced_by(&request.lock);
+        if request.lock.mode != Mode::Unlocked && !replaced.is_empty() {
+            self.replaced.push((request.id, replaced));
+        }
+        self.held.set(request.lock);
+    }
+
+    fn take_replaced(&mut self, id: RequestId) -> Vec<Lock> {
+        self.replaced.extract_if(.., |it| it.0 == id).flat_map(|it| it.1).collect()
+    }
+
+    fn remove(&mut self, is_over: impl Fn(&Lock) -> bool) {
+        self.replaced.iter_mut().for_each(|it| it.1.retain(|lock| !is_over(lock)));
+        self.held.remove(is_over);
+    }
 }
 
 struct Reader {
@@ -71,7 +97,7 @@ impl State {
         });
         for Reader { lock, .. } in ended {
             if let Some(file) = self.files.get_mut(&file) {
-                file.held.remove(|it| (it.owner, it.key) == (lock.owner, lock.key));
+                file.remove(|it| (it.owner, it.key) == (lock.owner, lock.key));
             }
         }
     }
@@ -147,8 +173,8 @@ impl FileLocks {
 
     /// Takes, changes or gives up a lock. It returns nothing if the request has been left to wait.
     /// In any case [`Self::grant`] must follow.
-    pub fn set(&self, request: Request, may_wait: bool) -> Option<(Request, Result<(), Refusal>)> {
-        let (state, lock) = (&mut *self.0.lock(), request.lock);
+    pub fn set(&self, request: Request) -> Option<(Request, Result<(), Refusal>)> {
+        let (state, lock, may_wait) = (&mut *self.0.lock(), request.lock, request.may_wait);
         // The kernel's number for a process that has ended can become another's.
         state.forget_ended(request.file, |it| {
             it.owner == lock.owner && it.pid != lock.pid && lock.mode != Mode::Unlocked
@@ -165,7 +191,7 @@ impl FileLocks {
         let result = if lock.mode != Mode::Unlocked && file.held.all().len() >= MAX_PER_FILE {
             Err(Refusal::TooMany)
         } else if is_free {
-            file.held.set(lock);
+            file.set(&request);
             Ok(())
         } else if would_deadlock {
             Err(Refusal::Deadlock)
@@ -181,23 +207,35 @@ impl FileLocks {
     /// Gives their locks to the waiting requests that can now have them, and returns those requests.
     pub fn grant(&self, key: FileKey) -> Vec<Request> {
         let (files, mut granted) = (&mut self.0.lock().files, Vec::new());
-        let Some(File { held, waiting }) = files.get_mut(&key) else { return granted };
+        let Some(file) = files.get_mut(&key) else { return granted };
         while let Some(at) =
-            waiting.iter().position(|it| held.in_the_way_of(&it.lock).next().is_none())
+            file.waiting.iter().position(|it| file.held.in_the_way_of(&it.lock).next().is_none())
         {
-            held.set(waiting[at].lock);
-            granted.push(waiting.remove(at));
+            let request = file.waiting.remove(at);
+            file.set(&request);
+            granted.push(request);
         }
-        if held.all().is_empty() {
+        if file.held.all().is_empty() {
             files.remove(&key);
         }
         granted
     }
 
+    /// Answers a request whose lock stays.
+    pub fn confirm(&self, request: Request) {
+        self.0.lock().files.get_mut(&request.file).map(|file| file.take_replaced(request.id));
+        request.reply.ok();
+    }
+
     /// Takes back a lock whose request has failed after all. [`Self::grant`] must follow.
-    pub fn take_back(&self, file: FileKey, lock: Lock) {
-        if let Some(file) = self.0.lock().files.get_mut(&file) {
-            file.held.set(Lock { mode: Mode::Unlocked, ..lock });
+    pub fn take_back(&self, request: &Request) {
+        if let Some(file) = self.0.lock().files.get_mut(&request.file) {
+            file.held.set(Lock { mode: Mode::Unlocked, ..request.lock });
+            for old in file.take_replaced(request.id) {
+                if file.held.in_the_way_of(&old).next().is_none() {
+                    file.held.set(old);
+                }
+            }
         }
     }
 
@@ -211,7 +249,7 @@ impl FileLocks {
     /// A process has closed a descriptor of the file. [`Self::grant`] must follow.
     pub fn note_close(&self, file: FileKey, owner: u64) {
         if let Some(file) = self.0.lock().files.get_mut(&file) {
-            file.held.remove(|it| (it.family, it.owner) == (Family::Fcntl, owner));
+            file.remove(|it| (it.family, it.owner) == (Family::Fcntl, owner));
         }
     }
 
@@ -220,14 +258,33 @@ impl FileLocks {
         let mut state = self.0.lock();
         state.readers.retain(|it| it.lock.key != key);
         if let Some(file) = state.files.get_mut(&file) {
-            file.held.remove(|it| it.key == key);
+            file.remove(|it| it.key == key);
         }
     }
 
     /// Takes a request out of its wait.
     pub fn interrupt(&self, id: RequestId) -> Option<Request> {
-        let files = &mut self.0.lock().files;
-        files.values_mut().find_map(|file| file.waiting.extract_if(.., |it| it.id == id).next())
+        let State { files, postponed, .. } = &mut *self.0.lock();
+        let mut lists = files.values_mut().map(|file| &mut file.waiting).chain([postponed]);
+        lists.find_map(|list| list.extract_if(.., |it| it.id == id).next())
+    }
+
+    /// Says whether it is the first since [`Self::take_postponed`].
+    pub fn postpone(&self, request: Request) -> bool {
+        let postponed = &mut self.0.lock().postponed;
+        postponed.push(request);
+        postponed.len() == 1
+    }
+
+    pub fn take_postponed(&self) -> Vec<Request> {
+        std::mem::take(&mut self.0.lock().postponed)
+    }
+
+    /// All that is held on a file, or may be again.
+    pub fn all_on(&self, file: FileKey) -> Vec<Lock> {
+        let state = self.0.lock();
+        let Some(File { held, replaced, .. }) = state.files.get(&file) else { return Vec::new() };
+        held.all().iter().chain(replaced.iter().flat_map(|it| &it.1)).copied().collect()
     }
 
     /// Whether the caller has to start calling [`Self::look_for_deaths`].

@@ -53,7 +53,8 @@ pub fn read(
     reply: ReplyData,
 ) {
     let Some(reply) = try_read(server, key, (offset, size), reply) else { return };
-    server.run(flags.mode() == libc::O_RDONLY, move |server| {
+    let must_fetch = || server.files().with_handle(key, |it| Ok(!it.is_cached())).unwrap_or(false);
+    server.run(flags.mode() == libc::O_RDONLY || must_fetch(), move |server| {
         with_buffer(size, |buffer| {
             let len = server.with_file(call, key, |handle| handle.read_at(buffer, offset));
             replies::data(reply, len.and_then(|len| buffer.get(..len).ok_or(Errno::EIO)));

@@ -22,6 +22,7 @@ struct Close {
     key: u64,
     draft: Node,
     parting: Parting,
+    is_by_opener: bool,
     release: Release,
 }
 
@@ -29,9 +30,10 @@ pub fn flush(server: &Arc<Server>, call: Call, key: u64, reply: ReplyEmpty) {
     let Ok(file) = server.files().get(key) else { return reply.ok() };
     let (Ok(handle), Some(opener)) = (file.handle(), file.opener()) else { return reply.ok() };
     if handle.node().is_lasting() {
+        let is_opener = server.settings().is_member && opener.is_process_of(server.callers(), call);
         file.note_closed();
         drop(file);
-        return check(server, call, (key, Parting::Closed), reply, || ());
+        return check(server, call, (key, Parting::Closed, is_opener), reply, || ());
     }
     let (closer, draft) = (Closer::examine(server.callers(), call, opener, handle), handle.node());
     file.note_closed();
@@ -39,7 +41,8 @@ pub fn flush(server: &Arc<Server>, call: Call, key: u64, reply: ReplyEmpty) {
         server.reopenings().hold_if_empty(server.catalog(), call, || server.caller(call), draft);
     }
     let release = if closer.closes_many() { Release::AfterOthers } else { Release::AtOnce };
-    let mut close = Close { key, draft, parting: closer.parting(), release };
+    let mut close =
+        Close { key, draft, parting: closer.parting(), is_by_opener: closer.is_opener(), release };
     // The file and its route are dropped before the answer, so that the `RELEASE` is their last owner.
     let route = Arc::clone(file.route());
     drop(file);
@@ -84,22 +87,22 @@ fn watch_for_death(server: &Server, key: u64, watch: &Watch) {
 }
 
 fn answer(server: &Arc<Server>, call: Call, close: Close, reply: ReplyEmpty) {
-    let Close { key, draft, parting, release } = close;
+    let Close { key, draft, parting, is_by_opener, release } = close;
     let pending = server.pending_closes().begin(key, draft, call.thread, release);
-    check(server, call, (key, parting), reply, move || pending.note_answered());
+    check(server, call, (key, parting, is_by_opener), reply, move || pending.note_answered());
 }
 
 /// Answers with what the closer has to know. `then` follows the answer.
 fn check(
     server: &Arc<Server>,
     call: Call,
-    (key, parting): (u64, Parting),
+    (key, parting, is_by_opener): (u64, Parting, bool),
     reply: ReplyEmpty,
     then: impl FnOnce() + Send + 'static,
 ) {
     // The closer waits for its own bytes, so that nobody else has to after the commit.
     let writes_back = parting == Parting::Closed && server.settings().syncs_always();
-    let uploads = parting == Parting::Closed && server.settings().is_member;
+    let uploads = parting == Parting::Closed && is_by_opener && server.settings().is_member;
     server.run(writes_back || uploads, move |server| {
         let flush = |handle: &Handle| {
             if writes_back {

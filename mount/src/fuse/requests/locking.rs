@@ -11,6 +11,7 @@ use atomicfs_engine::internal::{CallerExt, CatalogExt, HandleExt, HandleLocks, N
 use atomicfs_engine::{Error, Handle};
 use fuser::{Errno, ReplyLock, RequestId};
 
+use super::cluster_locks;
 use super::moving::{self, CatchUp};
 use crate::callers::Call;
 use crate::fuse::file_locks::{Family, Lock, MAX_PER_FILE, Mode, Refusal, Request};
@@ -18,13 +19,17 @@ use crate::fuse::open_files::OpenFile;
 use crate::fuse::server::Server;
 use crate::fuse::shared_files::{FileKey, Sharing};
 use crate::fuse::{flags, replies};
-use crate::heuristics::sharing::{LONGEST_WAIT_FOR_BYSTANDERS, LONGEST_WAIT_FOR_EXIT, only_locks};
+use crate::heuristics::sharing::{
+    LONGEST_WAIT_FOR_BYSTANDERS, LONGEST_WAIT_FOR_EXIT, OTHER_HOST_UNLOCKS_WITHIN, only_locks,
+};
 use crate::processes::deaths::Watch;
 use crate::processes::{self, Activity, Progress};
 
 /// How often a waiting request's watched processes are looked at.
 const WATCH_INTERVAL: Duration = Duration::from_millis(50);
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
+const SHORTEST_RETRY: Duration = Duration::from_millis(5);
+const LONGEST_RETRY: Duration = Duration::from_millis(100);
 
 pub fn file_of(server: &Server, call: Call) -> FileKey {
     server.node(call.number).map_or(FileKey::Fixed(call.number), FileKey::of)
@@ -35,17 +40,17 @@ pub fn test(server: &Arc<Server>, call: Call, lock: Lock, reply: ReplyLock) {
     let file = file_of(server, call);
     match server.file_locks().in_the_way_of(file, &lock) {
         Some(it) => reply.locked(it.first, it.last, flags::lock_type(it.mode), it.pid),
-        None => reply.locked(0, 0, libc::F_UNLCK, 0),
+        None => cluster_locks::test(server, call, (file, lock), reply),
     }
     grant_waiting(server, file);
 }
 
-pub fn set(server: &Arc<Server>, request: Request, may_wait: bool) {
+pub fn set(server: &Arc<Server>, request: Request) {
     let Request { call, file, lock, .. } = request;
     if lock.mode != Mode::Unlocked {
         note_if_reader(server, call, file, lock);
     }
-    match server.file_locks().set(request, may_wait) {
+    match server.file_locks().set(request) {
         None => watch_for_deaths(server),
         Some((request, Ok(()))) => grant(server, request),
         Some((request, Err(Refusal::Busy))) => request.reply.error(Errno::EAGAIN),
@@ -146,6 +151,7 @@ fn grant_waiting(server: &Arc<Server>, file: FileKey) {
     for request in server.file_locks().grant(file) {
         grant(server, request);
     }
+    cluster_locks::give_up_unheld(server, file);
 }
 
 /// Answers a request whose lock has been set.
@@ -153,6 +159,43 @@ fn grant(server: &Arc<Server>, request: Request) {
     if request.lock.mode == Mode::Unlocked {
         return request.reply.ok();
     }
+    let Some(file) = cluster_locks::shared(server, request.file) else {
+        return hand_over(server, request);
+    };
+    let (call, lock) = (request.call, request.lock);
+    let take = move |server: &Server| cluster_locks::take(server, call, file, lock);
+    server.with_result(true, take, move |server, taken| {
+        if taken == Ok(true) {
+            return hand_over(server, request);
+        }
+        let file = request.file;
+        server.file_locks().take_back(&request);
+        match taken {
+            Err(errno) => request.reply.error(errno),
+            Ok(_) if request.may_wait || request.began.elapsed() < OTHER_HOST_UNLOCKS_WITHIN => {
+                postpone(server, request);
+            }
+            Ok(_) => request.reply.error(Errno::EAGAIN),
+        }
+        grant_waiting(server, file);
+    });
+}
+
+/// Makes a request again in a moment, since nothing says when another host has given its lock up.
+fn postpone(server: &Arc<Server>, request: Request) {
+    let pause = (request.began.elapsed() / 4).clamp(SHORTEST_RETRY, LONGEST_RETRY);
+    if server.file_locks().postpone(request) {
+        server.resume_after(
+            move |_| std::thread::sleep(pause),
+            |server| {
+                server.file_locks().take_postponed().into_iter().for_each(|it| set(server, it));
+            },
+        );
+    }
+}
+
+/// Goes on with a request that no host is in the way of.
+fn hand_over(server: &Arc<Server>, request: Request) {
     let inodes = with_unseen_stores(server, &request);
     if inodes.is_empty() {
         return bring_up_to_date(server, request);
@@ -204,7 +247,7 @@ fn answer_when_current(server: &Arc<Server>, request: Request, readers: &[u64], 
         let inode = reader.inode();
         match moving::catch_up(server, &reader, may_wait) {
             Ok(CatchUp::Done) => {}
-            Ok(CatchUp::HasOldPages) => with_old_pages.push((reader.key(), inode)),
+            Ok(CatchUp::HasOldPages) => with_old_pages.push(inode),
             Ok(CatchUp::HasBystanders) => {
                 let wait = move |server: &Server| {
                     wait_until(LONGEST_WAIT_FOR_BYSTANDERS, || {
@@ -224,16 +267,20 @@ fn answer_when_current(server: &Arc<Server>, request: Request, readers: &[u64], 
         }
     }
     if with_old_pages.is_empty() {
-        return request.reply.ok();
+        return confirm(server, request);
     }
     server.on_notifier(move |server| {
-        for (key, inode) in with_old_pages {
-            // If this fails, so does the read that needs the bytes.
-            let _ = server.files().with_handle(key, HandleExt::fetch);
+        for inode in with_old_pages {
             moving::renew_pages(server, inode);
         }
-        request.reply.ok();
+        confirm(server, request);
     });
+}
+
+fn confirm(server: &Server, request: Request) {
+    let file = request.file;
+    server.file_locks().confirm(request);
+    cluster_locks::give_up_unheld(server, file);
 }
 
 /// Takes back a lock that has been set, because of what is wrong with `reader`.
@@ -241,7 +288,7 @@ fn refuse(server: &Arc<Server>, request: Request, reader: &OpenFile, error: &Err
     if let Ok(it) = reader.handle() {
         server.catalog().explain(it.opener(), "lock", it.node(), None, error);
     }
-    server.file_locks().take_back(request.file, request.lock);
+    server.file_locks().take_back(&request);
     request.reply.error(replies::errno(error));
     grant_waiting(server, request.file);
 }

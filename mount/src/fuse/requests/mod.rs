@@ -5,6 +5,7 @@
 pub mod attributes;
 pub mod bytes;
 pub mod closing;
+mod cluster_locks;
 pub mod listings;
 pub mod locking;
 mod moving;

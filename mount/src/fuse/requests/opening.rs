@@ -102,7 +102,12 @@ fn open_now(
         Ok(Err(redirect)) => return redirect.then(server, || reply.error(Errno::ESTALE)),
         Ok(Ok(handle)) => handle,
     };
-    server.run(flags.is_synchronous() || !handle.is_cached(), move |server| {
+    let needs_check = access == Access::Read && !handle.is_cached();
+    server.run(flags.is_synchronous() || needs_check, move |server| {
+        if needs_check && let Err(errno) = server.attempt(call, None, |_| handle.check_cache()) {
+            drop(handle);
+            return reply.error(errno);
+        }
         answer_open(server, call, handle, flags, reply);
     });
 }
@@ -130,8 +135,13 @@ pub fn create(
     flags: Flags,
     reply: ReplyCreate,
 ) {
-    let commits = server.settings().is_member
-        && server.node(call.number).is_ok_and(|it| server.catalog().takes_live_files(it));
+    let catalog = server.catalog();
+    let waits = |directory| {
+        flags.mode() == libc::O_RDONLY
+            || catalog.takes_live_files(directory)
+            || name.is_some_and(|it| !catalog.drafts_at(directory, Some(it)).is_empty())
+    };
+    let commits = server.settings().is_member && server.node(call.number).is_ok_and(waits);
     let name = name.map(OsStr::to_owned);
     let make = move |server: &Server| {
         let created = make_file(server, call, name.as_deref(), permissions, flags);
@@ -224,12 +234,9 @@ fn admit(
     empties_parquet: bool,
     register: impl Register,
 ) -> Result<Opened, Errno> {
-    if server.settings().is_member {
-        server.attempt(call, None, |_| handle.fetch())?;
-        if handle.node().is_lasting() {
-            // Another host may have written it since the kernel last looked.
-            server.kernel().outdate_bytes(handle.node());
-        }
+    if server.settings().is_member && handle.node().is_lasting() {
+        // Another host may have written it since the kernel last looked.
+        server.kernel().outdate_bytes(handle.node());
     }
     if flags.is_synchronous() {
         server.attempt(call, None, |_| handle.sync())?;

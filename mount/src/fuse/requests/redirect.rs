@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::sync::{Arc, mpsc};
 
-use atomicfs_engine::internal::{CatalogExt, NodeExt};
+use atomicfs_engine::internal::{CatalogCluster, CatalogExt, NodeExt};
 use atomicfs_engine::{Access, Caller, Error, Handle, Node};
 use fuser::Errno;
 
@@ -27,15 +27,16 @@ pub enum Approach {
     WithHandle,
 }
 
-/// In a cluster, a live file has to be claimed before its draft can begin. This does so, and keeps the
-/// draft open while `work` runs.
+/// In a cluster, a live file has to be claimed before its draft can begin. And a draft that has been closed can
+/// be taken back only while its commit is not on its way. This waits for either, and keeps the draft open
+/// while `work` runs.
 pub fn after_claiming(
     server: &Arc<Server>,
     call: Call,
     work: impl FnOnce(&Arc<Server>, Result<(), Errno>) + Send + 'static,
 ) {
-    let must_claim =
-        server.settings().is_member && server.node(call.number).is_ok_and(|it| it.is_lasting());
+    let waits = |node: Node| node.is_lasting() || server.catalog().is_queued(node);
+    let must_claim = server.settings().is_member && server.node(call.number).is_ok_and(waits);
     let claim = move |server: &Server| {
         let reserve =
             |node| server.catalog().open_file(&server.caller(call), node, Access::Reserve);

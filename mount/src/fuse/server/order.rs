@@ -11,10 +11,12 @@
 use std::ffi::OsString;
 use std::sync::Arc;
 
-use atomicfs_engine::internal::{CatalogExt, CatalogReaders, NodeExt};
+use atomicfs_engine::internal::{CatalogCluster, CatalogExt, CatalogReaders, NodeExt};
+use atomicfs_engine::{Kind, Node};
 use fuser::{INodeNo, Request, WriteFlags};
 
 use super::Server;
+use super::threads::note_caller;
 use crate::callers::Call;
 use crate::fuse::pending_closes::PendingClose;
 use crate::fuse::queue::Sender;
@@ -154,6 +156,7 @@ impl Server {
             ("read", _) | (_, 0) => Sender::Unknown,
             (_, thread) => Sender::Waits(thread),
         };
+        note_caller(call.thread);
         self.durations.measure(operation, || {
             self.queue.note_request(sender);
             let is_background = is_queued || operation == "read";
@@ -210,11 +213,17 @@ impl Server {
         let call = taken.call;
         self.alone(call, || {
             let closes = self.closes_before(taken, depends_on);
-            if closes.is_empty() {
+            let awaited = self.commits_before(call, depends_on);
+            let is_settling =
+                |files: &Option<Vec<Node>>| self.catalog().is_settling(files.as_deref());
+            if closes.is_empty() && !awaited.as_ref().is_some_and(is_settling) {
                 return work(self, call);
             }
             self.resume_after(
-                |server| PendingClose::wait_for_all(closes, &server.queue),
+                move |server| {
+                    PendingClose::wait_for_all(closes, &server.queue);
+                    awaited.inspect(|files| server.catalog().settle(files.as_deref()));
+                },
                 move |server| {
                     server.prepare_for(call);
                     work(server, call);
@@ -239,14 +248,36 @@ impl Server {
     /// the request sees their commits.
     fn prepare_for(&self, call: Call) {
         locks::assert_in_request_order();
-        let operation = call.operation;
         self.note_may_cache(call);
         self.retries.end_abandoned(call);
         self.reopenings.end_before(call, |it| self.callers.is_changing_a_path(it) == Some(true));
         self.retries.anonymous().end_expired();
-        if self.settings().is_member && !matches!(operation, "read" | "write" | "flush" | "release")
-        {
-            self.catalog().settle();
+    }
+
+    /// In a cluster, a commit follows its close only after a while. These are the files whose commits the
+    /// request should see. The inner `None` stands for all.
+    #[expect(clippy::option_option, reason = "the inner one is what the engine takes")]
+    fn commits_before(&self, call: Call, depends_on: &DependsOn) -> Option<Option<Vec<Node>>> {
+        if !self.settings().is_member {
+            return None;
+        }
+        let node = self.node(call.number).ok();
+        let is_directory = || {
+            node.is_some_and(|it| {
+                self.catalog().entry(it).is_ok_and(|it| it.attr.kind == Kind::Directory)
+            })
+        };
+        match (depends_on, node.filter(|it| !it.is_dot_dir())) {
+            (DependsOn::Name(name), Some(it)) => {
+                Some(Some(self.catalog().drafts_at(it, Some(name))))
+            }
+            (DependsOn::Listing, Some(it)) => Some(Some(self.catalog().drafts_at(it, None))),
+            (DependsOn::Name(_) | DependsOn::Listing | DependsOn::Everything, _) => Some(None),
+            // A directory's attributes count what is in it.
+            _ if call.operation == "rmdir" || (call.operation == "getxattr" && is_directory()) => {
+                Some(None)
+            }
+            _ => None,
         }
     }
 

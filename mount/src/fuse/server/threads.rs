@@ -4,22 +4,43 @@
 //! *worker*, work that waits for the kernel to a *notifier*, and a request that must come after
 //! others to a *waiter*. The pools are separate so that none can fill up with work that needs another.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
-use atomicfs_engine::internal::CatalogExt;
+use atomicfs_engine::internal::{CatalogExt, on_behalf_of};
 use threadpool::ThreadPool;
 
 use super::Server;
 use crate::fuse::durations::Durations;
+use crate::processes::deaths;
 
 const WORKERS: usize = 16;
+/// In a cluster a pool grows up to this, so that those who wait for the network keep nobody else waiting.
+const MOST_THREADS: usize = 512;
 const NOTIFIERS: usize = 32;
 const WAITERS: usize = 16;
 /// One thread cannot take requests fast enough to keep more readers busy.
 const MAX_READERS: usize = 7;
 /// A reader pays only if the thread that takes requests, and two callers, have cores of their own.
 const CORES_FOR_OTHERS: usize = 3;
+
+thread_local! {
+    /// The thread whose request this one is serving, or 0.
+    static CALLER: Cell<u32> = const { Cell::new(0) };
+}
+
+pub(super) fn note_caller(thread: u32) {
+    CALLER.set(thread);
+}
+
+/// Gives a pool a thread for one more piece of work, and takes spare ones away.
+fn fit(pool: &ThreadPool, least: usize) {
+    let (needed, count) = (pool.active_count() + pool.queued_count() + 1, pool.max_count());
+    if needed > count || (count > least && needed < count / 4) {
+        pool.clone().set_num_threads((2 * needed).clamp(least, MOST_THREADS));
+    }
+}
 
 pub struct Pools {
     workers: ThreadPool,
@@ -150,6 +171,9 @@ impl Server {
         pool: &ThreadPool,
         work: impl FnOnce(&Arc<Self>) + Send + 'static,
     ) {
+        if self.settings().is_member {
+            fit(pool, WORKERS.max(NOTIFIERS));
+        }
         pool.execute(self.for_another_thread(work));
     }
 
@@ -159,6 +183,15 @@ impl Server {
         work: F,
     ) -> impl FnOnce() + Send + use<F> {
         let (server, started) = (Arc::clone(self), Durations::hand_over());
-        move || server.durations.finish(started, || work(&server))
+        let caller = CALLER.get();
+        move || {
+            note_caller(caller);
+            let finish = || server.durations.finish(started, || work(&server));
+            if caller != 0 && server.settings().is_member {
+                on_behalf_of(move || deaths::must_die(caller), finish);
+            } else {
+                finish();
+            }
+        }
     }
 }

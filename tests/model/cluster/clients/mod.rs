@@ -1,10 +1,13 @@
 //! The clients of a simulated cluster. Each runs on a thread of its own, moves from host to host, and
 //! checks what it can as it goes. What it cannot check until the faults are over, it returns.
 
+pub mod crowd;
 pub mod jobs;
 pub mod ledger;
 pub mod locks;
+pub mod logs;
 pub mod random;
+pub mod ranges;
 pub mod reader;
 
 use std::collections::BTreeMap;
@@ -52,7 +55,9 @@ fn make_directory(world: &World, host: usize, name: &str) {
 /// Makes the tables that the clients share.
 pub fn prepare(world: &World) {
     make_directory(world, 0, SHARED);
-    for table in [jobs::TABLE, ledger::TABLE, locks::TABLE] {
+    for table in
+        [jobs::TABLE, ledger::TABLE, locks::TABLE, logs::TABLE, crowd::TABLE, ranges::TABLE]
+    {
         make_directory(world, 0, &format!("{SHARED}/{table}"));
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Read, Write};
 use std::sync::Arc;
 
-use atomicfs_engine::internal::faults::simulation::{Bucket, sleep};
+use atomicfs_engine::internal::faults::simulation::{Bucket, Portion, sleep};
 use atomicfs_engine::{Error, Result};
 use parking_lot::Mutex;
 
@@ -71,7 +71,7 @@ impl Bucket for Client {
         })
     }
 
-    fn get(&self, key: &str, out: &mut dyn Write) -> Result<bool> {
+    fn get(&self, key: &str, portion: Portion, out: &mut dyn Write) -> Result<bool> {
         let what = format!("get {}", short(key));
         let object = self.request(false, &what, |objects| objects.stored.get(key).cloned())?;
         if short(key).starts_with("checkpoints/") {
@@ -80,7 +80,14 @@ impl Bucket for Client {
             (!is_first)
                 .then(|| self.connection.network.scheduler.count("a later checkpoint is loaded"));
         }
-        Ok(object.map(|bytes| out.write_all(&bytes)).transpose()?.is_some())
+        let Some(bytes) = object else { return Ok(false) };
+        let within = |at: u64| bytes.len().min(at.try_into().unwrap());
+        let range = match portion {
+            Portion::All => 0..bytes.len(),
+            Portion::Range(range) => within(range.start)..within(range.end),
+            Portion::Last(len) => bytes.len() - within(len)..bytes.len(),
+        };
+        Ok(out.write_all(&bytes[range]).map(|()| true)?)
     }
 
     fn has(&self, key: &str) -> Result<bool> {

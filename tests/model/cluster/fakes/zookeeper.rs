@@ -255,7 +255,16 @@ impl Session for OpenSession {
             Op::Delete(path) => Some(format!("delete {path}")),
         };
         let what = Vec::from_iter(ops.iter().filter_map(describe).take(3)).join(", ");
-        self.request(true, &what, |server| {
+        if ops
+            .iter()
+            .filter(|it| matches!(it, Op::Create(path, _) if path.starts_with("log/")))
+            .count()
+            > 1
+        {
+            zookeeper.scheduler.count("a request appends several entries");
+        }
+        let is_only_a_barrier = matches!(ops, [Op::Set("members", ..)]);
+        self.request(!is_only_a_barrier, &what, |server| {
             let written = server.nodes.write(self.id, ops);
             let written = written.map(|watches| zookeeper.fire(server, watches));
             written.inspect_err(|place| {
