@@ -1,6 +1,10 @@
 """The servers that a cluster needs, on loopback, each for a `with` block."""
 
+import ctypes
+import fcntl
+import json
 import socket
+import struct
 import subprocess
 import sys
 import time
@@ -8,13 +12,40 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import boto3
+from botocore.exceptions import BotoCoreError, ClientError
+
 LOOPBACK = "127.0.0.1"
 JARS = Path("/usr/share/java")
+# TLS needs these.
+NETTY = [f"netty-{it}" for it in ("buffer", "codec", "common", "handler", "resolver", "transport")]
+NETTY += ["netty-transport-native-epoll", "netty-transport-native-unix-common"]
 CLASS_PATH = ":".join(
     str(JARS / f"{name}.jar")
-    for name in ("slf4j-nop", "zookeeper", "metrics-core", "snappy-java", "commons-cli")
+    for name in ("slf4j-nop", "zookeeper", "metrics-core", "snappy-java", "commons-cli", *NETTY)
 )
 START_SECS = 90
+KEY_ID, SECRET = "TESTKEYID0123456789", "test-secret-that-no-log-may-hold"
+S3_ENVIRONMENT = {
+    "AWS_ACCESS_KEY_ID": KEY_ID,
+    "AWS_SECRET_ACCESS_KEY": SECRET,
+    "AWS_EC2_METADATA_DISABLED": "true",
+}
+
+
+@contextmanager
+def only_loopback() -> Iterator[None]:
+    """This thread, and whatever it starts, is in a network namespace of its own."""
+    libc, new_net, set_flags, up = ctypes.CDLL(None, use_errno=True), 0x4000_0000, 0x8914, 1
+    with open("/proc/thread-self/ns/net") as outer:
+        if libc.unshare(new_net) != 0:
+            raise OSError(ctypes.get_errno(), "a network namespace needs root")
+        try:
+            with socket.socket() as it:
+                fcntl.ioctl(it, set_flags, struct.pack("16sH22x", b"lo", up))
+            yield
+        finally:
+            libc.setns(outer.fileno(), new_net)
 
 
 def free_ports(count: int) -> list[int]:
@@ -40,7 +71,7 @@ def start(*command: object) -> subprocess.Popen[bytes]:
 class Ensemble:
     """Debian's ZooKeeper."""
 
-    def __init__(self, top: Path, count: int, java: list[str]) -> None:
+    def __init__(self, top: Path, count: int, java: list[str], more: str) -> None:
         ports = free_ports(3 * count)
         self.top, self.java, self.ports = top, java, ports[:count]
         self.running: dict[int, subprocess.Popen[bytes]] = {}
@@ -56,7 +87,7 @@ class Ensemble:
                 "initLimit=80 syncLimit=80 maxSessionTimeout=60000 maxClientCnxns=0 "
                 "admin.enableServer=false 4lw.commands.whitelist=srvr,dump preAllocSize=4096"
             )
-            (data / "zoo.cfg").write_text("\n".join([*settings.split(), *peers, ""]))
+            (data / "zoo.cfg").write_text("\n".join([*settings.split(), *more.split(), *peers, ""]))
 
     @property
     def hosts(self) -> str:
@@ -88,9 +119,9 @@ class Ensemble:
 
 
 @contextmanager
-def zookeeper(top: Path, count: int = 1, tuned: bool = False) -> Iterator[Ensemble]:
-    """Unless it is `tuned`, Java spends no time on making it fast."""
-    ensemble = Ensemble(top, count, [] if tuned else ["-XX:TieredStopAtLevel=1"])
+def zookeeper(top: Path, count: int = 1, tuned: bool = False, more: str = "") -> Iterator[Ensemble]:
+    """Unless it is `tuned`, Java spends no time on making it fast. `more` are settings."""
+    ensemble = Ensemble(top, count, [] if tuned else ["-XX:TieredStopAtLevel=1"], more)
     try:
         for number in range(count):
             ensemble.start(number)
@@ -113,6 +144,36 @@ def s3() -> Iterator[int]:
     with start(sys.executable, "-m", "moto.server", "-H", LOOPBACK, "-p", port) as server:
         try:
             wait_for("moto", lambda: is_listening(port))
+            yield port
+        finally:
+            server.kill()
+
+
+@contextmanager
+def seaweedfs(top: Path, buckets: list[str]) -> Iterator[int]:
+    """Its S3, by its port. It takes the default ports, so it must run under `only_loopback`."""
+    top.mkdir(parents=True)
+    keys = [{"accessKey": KEY_ID, "secretKey": SECRET}]
+    user = {"name": "test", "credentials": keys, "actions": ["Admin", "Read", "Write", "List"]}
+    (top / "s3.json").write_text(json.dumps({"identities": [user]}))
+    flags = (
+        f"-master.telemetry=false -ip={LOOPBACK} -ip.bind={LOOPBACK} -dir={top} -volume.max=2000 "
+        f"-master.volumeSizeLimitMB=1024 -s3 -s3.config={top}/s3.json"
+    )
+    port, names = 8333, {"aws_access_key_id": KEY_ID, "aws_secret_access_key": SECRET}
+    client = boto3.client("s3", "us-east-1", endpoint_url=f"http://{LOOPBACK}:{port}", **names)
+
+    def takes_objects(bucket: str) -> bool:
+        with suppress(BotoCoreError, ClientError):
+            with suppress(ClientError):
+                client.create_bucket(Bucket=bucket)
+            client.put_object(Bucket=bucket, Key="probe", Body=b"probe")
+            return bool(client.delete_object(Bucket=bucket, Key="probe"))
+        return False
+
+    with start("weed", "server", *flags.split()) as server:
+        try:
+            wait_for("SeaweedFS", lambda: is_listening(port) and all(map(takes_objects, buckets)))
             yield port
         finally:
             server.kill()

@@ -20,6 +20,8 @@ REPORTS = {
     "commits": ("ts", "time", "action", "uid"),
 }
 KINDS_OF_EVENT = 9
+# A node's variant, a checksum, a host, and a byte that is 0 if the entry follows.
+HEADER = 18
 
 
 def describe(host):
@@ -41,8 +43,8 @@ def nodes_of(keeper, path):
 
 
 def kind_of(entry):
-    """The variant of its event, which follows that of the node and a number of varying length."""
-    return next(entry[at + 1] for at in range(1, 11) if entry[at] < 0x80)
+    """The variant of its event, which follows the node's header and a number of varying length."""
+    return next(entry[at + 1] for at in range(HEADER, HEADER + 10) if entry[at] < 0x80)
 
 
 def found_with_a_checkpoint(cluster, host):
@@ -70,6 +72,8 @@ def make_every_change(cluster, host):
         (set -o noclobber; echo claimed > db/t/claimed)
         (set -o noclobber; exec 3> db/t/withdrawn; rm db/t/withdrawn)
         echo synced | dd of=db/t/synced conv=fsync status=none
+        seq 200000 > db/t/series
+        (exec 3> db/t/grown; seq 200000 >&3; sync /dev/fd/3; echo 1 >&3; sync /dev/fd/3)
         value=$(head -c 60000 /dev/zero | tr '\\0' x)
         atomicfs run . -- setfattr -n user.x -v $value db/t/{sparse,claimed,synced}
         atomicfs run . -- bash -c 'echo 1 > db/many/part; ln -s $(seq -f ../%g 200) db/many'
@@ -92,8 +96,7 @@ def build(ensemble, archive):
         member.join()
         with member.cut_off():
             wait_until(lambda: not member.status()["connected"])
-            (member.table / "waiting").write_text("closed\n")
-            member.sh("! atomicfs sync mnt")
+            member.sh("echo closed >> mnt/db/t/waiting; ! atomicfs sync mnt")
             member.crash()
         make_every_change(cluster, other.join())
         described = describe(other)
@@ -105,7 +108,9 @@ def build(ensemble, archive):
 
         nodes = {it.removeprefix(cluster.path): data for it, data in nodes_of(keeper, cluster.path)}
         since = f"/log/{json.loads(nodes['/checkpoint'])['position']:012}"
-        entries = [data for it, data in nodes.items() if since < it < "/log/:" and data[0] == 0]
+        entries = [
+            data for it, data in nodes.items() if since < it < "/log/:" and data[HEADER - 1] == 0
+        ]
         assert set(map(kind_of, entries)) == set(range(KINDS_OF_EVENT))
         nodes = {it: base64.b64encode(data).decode() for it, data in nodes.items()}
         (cluster.top / "nodes.json").write_text(json.dumps(nodes, indent=0))

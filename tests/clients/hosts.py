@@ -17,8 +17,8 @@ import servers
 from conftest import TIME_LIMIT_SECS, Mount, require, wait_until
 from kazoo.client import KazooClient
 from relay import Relay
+from servers import KEY_ID, SECRET
 
-KEY_ID, SECRET = "TESTKEYID0123456789", "test-secret-that-no-log-may-hold"
 ROUNDS = int(os.environ.get("ATOMICFS_CLUSTER_ROUNDS", "1"))
 SEED = int(os.environ.get("ATOMICFS_SEED", "1"))
 # Long enough to outlast a busy machine's pauses.
@@ -32,7 +32,8 @@ class Directory:
         self.url = str(self.path)
 
     def names(self):
-        return [str(it.relative_to(self.path)) for it in self.path.rglob("*") if it.is_file()]
+        found = [os.path.join(top, it) for top, _, names in os.walk(self.path) for it in names]
+        return [os.path.relpath(it, self.path) for it in found]
 
     def put(self, key, data):
         (self.path / key).parent.mkdir(parents=True, exist_ok=True)
@@ -43,8 +44,8 @@ class Bucket:
     def __init__(self, port):
         self.name, self.port = uuid.uuid4().hex, port
         self.url = f"s3://{self.name}/some/prefix"
-        self.environment = {"AWS_ACCESS_KEY_ID": KEY_ID, "AWS_SECRET_ACCESS_KEY": SECRET}
-        keys = {name.lower(): value for name, value in self.environment.items()}
+        self.environment = dict(servers.S3_ENVIRONMENT)
+        keys = {"aws_access_key_id": KEY_ID, "aws_secret_access_key": SECRET}
         endpoint = f"http://{servers.LOOPBACK}:{port}"
         self.client = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
         self.client.create_bucket(Bucket=self.name)

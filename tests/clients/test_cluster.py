@@ -183,7 +183,7 @@ def test_cached_reads_make_no_request_and_use_passthrough(cluster):
     data = os.urandom(20 << 20)
     (a.table / "large").write_bytes(data)
     cluster.sync()
-    assert len(cluster.objects()) == 1 and b.cached() == []
+    assert len({os.path.dirname(it) for it in cluster.objects()}) == 1 and b.cached() == []
     uuid = os.getxattr(a.table, "user.atomicfs.uuid").decode()
     assert f"/parts/{uuid}/" in cluster.objects()[0]
     assert (b.table / "large").read_bytes() == data

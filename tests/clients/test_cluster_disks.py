@@ -112,7 +112,7 @@ def test_a_host_with_a_full_disk_follows_drops_and_recovers(cluster, on_a_disk):
     cluster.sync()
     with open(a.table / "held") as held, disk.full():
         assert failure(lambda: write(a.table / "refused")) == "ENOSPC"
-        assert failure((a.table / "large").read_bytes) == "ENOSPC"
+        assert (a.table / "large").read_bytes() == (b.table / "large").read_bytes()
         b.sh("cd mnt/db; mkdir new; echo rows > new/part; mv new renamed; atomicfs sync .")
         a.sync()
         (a.mnt / "db/gone").rmdir()

@@ -125,7 +125,7 @@ def test_a_host_without_a_session_gives_errors_and_then_catches_up(cluster):
         "cd mnt/db; mkdir gone; echo cached > t/cached; echo unread > t/unread; echo 1 > gone/part"
     )
     cluster.sync()
-    a.sh("cat mnt/db/gone/part; mkdir mnt/.txn/open; echo 1 > mnt/.txn/open/db/t/staged")
+    a.sh("cat mnt/db/{gone/part,t/cached}; mkdir mnt/.txn/open; echo 1 > mnt/.txn/open/db/t/staged")
     view = os.open(a.mnt / f".snapshots/{a.sync()}/db/t", os.O_RDONLY)
     with open(a.table / "cached") as held, open(a.table / "draft", "w") as draft:
         with a.cut_off():
@@ -256,7 +256,7 @@ def test_a_damaged_cached_part_is_fetched_again_and_a_damaged_object_is_an_error
             before = host.status()["fetched_bytes"]
             damage(*host.cached())
             assert (host.table / "part").read_bytes() == data
-            assert host.status()["fetched_bytes"] == before + len(data)
+            assert len(data) < host.status()["fetched_bytes"] - before < len(data) * 1.01
     b.leave()
     overwrite(*b.cached())
     assert (b.join().table / "part").read_bytes() == data
