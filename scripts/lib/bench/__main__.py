@@ -16,6 +16,7 @@ from . import (
     editing,
     history,
     jobs,
+    lake,
     latency,
     merging,
     parquet,
@@ -41,6 +42,7 @@ PARTS = {
     "merging": merging.run,
     "views": views.run,
     "cluster": cluster.run,
+    "lake": lake.run,
     "scale": scale.run,
 }
 

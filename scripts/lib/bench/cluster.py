@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 
 import servers
 from mounting import mounted, status
@@ -29,6 +30,7 @@ from .measure import (
 
 KIB, MIB = 1 << 10, 1 << 20
 ZOOKEEPER = "ZooKeeper"
+CALLERS = 16
 
 
 @contextmanager
@@ -108,6 +110,42 @@ def commits(run: Run, ensemble: servers.Ensemble, cluster: list[Filesystem]) -> 
     ]
 
 
+def many_callers(run: Run, ensemble: servers.Ensemble, cluster: list[Filesystem]) -> list[Row]:
+    """Each host has 16 callers, each in a table of its own, and ZooKeeper as many clients."""
+    samples, each, work = Samples(), run.size(100, 2), "cluster, 3 hosts of 16 callers: `mkdir`"
+    tables = [it.database / f"{it.daemon}-caller{n}" for it in cluster for n in range(CALLERS)]
+    pids = [it.pid for it in ensemble.running.values()] + [it.daemon or 0 for it in cluster]
+    total = each * len(tables)
+
+    def make_directories(table: Path, name: int) -> None:
+        for number in range(each):
+            os.mkdir(f"{table}/{name}-{number}")
+
+    with ExitStack() as stack:
+        ports = (ensemble.ports * len(tables))[: len(tables)]
+        writers = [stack.enter_context(keeper.writer(port)) for port in ports]
+        for table in tables:
+            table.mkdir()
+        for number, name in enumerate(turns([OWN, ZOOKEEPER], run.size(19, 1))):
+            catch_up(cluster)
+            before = status(cluster[0].mnt)["ts"]
+            jobs: list[Callable[[], object]] = [partial(it.write, each) for it in writers]
+            if name == OWN:
+                jobs = [partial(make_directories, it, number) for it in tables]
+            samples[work][name].append(at_once(jobs, total, pids))
+            catch_up(cluster)
+            made = status(cluster[0].mnt)["ts"] - before
+            check(made == total * (name == OWN), "a commit is missing")
+    # Until then, Java is busy compiling the servers' code for these requests.
+    for _ in range(run.size(13, 1)):
+        samples.drop_warm_up()
+    own = samples[work][OWN]
+    return [
+        samples.row(work, OWN, [ZOOKEEPER], Target(0.5)),
+        Row(f"{work}, in time", own, "2,000 a second", [Sample(1 / 2000)] * len(own), Target(1)),
+    ]
+
+
 def delay(run: Run, ensemble: servers.Ensemble, cluster: list[Filesystem]) -> Row:
     """From the start of a `mkdir` on one host until a lookup on another finds it."""
     samples, work = Samples(), "cluster: until another host sees a CREATE"
@@ -136,7 +174,7 @@ def cached_reads(run: Run, cluster: list[Filesystem]) -> list[Row]:
             (it.database / "t").mkdir()
             client("write", it.database / "t/large", blocks, MIB)
         catch_up(cluster)
-        (cluster[1].database / "t/large").open().close()
+        command("atomicfs", "warm", cluster[1].database / "t/large")
         os.sync()
         fetched = status(cluster[1].mnt)["cluster"]["fetched_bytes"]
         for it in turns([plain, cluster[1]], run.size(15, 1)):
@@ -157,4 +195,5 @@ def run(run: Run) -> list[Row]:
             rows = commits(run, ensemble, cluster)
         with hosts(run, ensemble, 3) as cluster:
             rows += commits(run, ensemble, cluster)
+            rows += many_callers(run, ensemble, cluster)
             return [*rows, delay(run, ensemble, cluster), *cached_reads(run, cluster)]

@@ -75,7 +75,9 @@ def table(rows: list[Row], judged: bool) -> str:
         if it := row.target:
             limits = ", ".join(f"{bound:g}" for bound in (it.must, it.push) if bound is not None)
             bounds = f"{'cost ≤' if it.at_most else 'speed ≥'} {limits}"
-        others = [f"{name} {amount(median(it))}" for name, it in sorted(row.others.items())]
+        others = [
+            f"{name} {amount(median(it), row.unit)}" for name, it in sorted(row.others.items())
+        ]
         cells = [
             row.work,
             figure(row.own[row.middle_round()], row.unit),
