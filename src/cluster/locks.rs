@@ -142,6 +142,11 @@ fn name_of(state: &Namespace, file: FileId) -> Result<Option<Link>> {
     Ok(state.live().link(file)?.or_else(new))
 }
 
+/// Another host's new file may have taken the name, and that host will lock its own.
+fn last_name_of(state: &Namespace, file: FileId) -> Result<Option<Link>> {
+    name_of(state, file)?.map_or_else(|| state.index().last_link(file), |it| Ok(Some(it)))
+}
+
 /// What other hosts' nodes say.
 struct Others {
     version: i32,
@@ -175,7 +180,7 @@ impl Member<'_> {
 
     /// `F_GETLK`.
     pub fn lock_in_the_way(&self, file: FileId, range: LockRange) -> Result<Option<LockRange>> {
-        let (connection, name) = (&self.cluster.connection, name_of(&self.lock(), file)?);
+        let (connection, name) = (&self.cluster.connection, last_name_of(&self.lock(), file)?);
         let (wanted, deadline) =
             (HeldLock { file, name, ranges: vec![range] }, connection.deadline());
         connection.pass_barrier(deadline)?;
@@ -192,7 +197,16 @@ impl Member<'_> {
         self.renew_node(&mut node, &*connection.membership(deadline)?);
         let mut files = node.files.clone();
         let state = self.lock();
-        let (name, draft) = (name_of(&state, file)?, draft_of(&state, file));
+        let (name, draft) = (last_name_of(&state, file)?, draft_of(&state, file));
+        // A new draft and another host's file can have one name, and the kernel takes them for two files.
+        for (other, it) in node.files.iter().filter(|it| *it.0 != file) {
+            let theirs =
+                HeldLock { file: *other, name: name_of(&state, *other)?, ranges: it.ranges.all() };
+            let wanted = HeldLock { file, name: name_of(&state, file)?, ranges: vec![range] };
+            if theirs.in_the_way_of(&wanted).is_some() {
+                return Ok(false);
+            }
+        }
         drop(state);
         let own = files.entry(file).or_insert(Published { name, ranges: Ranges::default(), draft });
         if !own.ranges.covers(range) {

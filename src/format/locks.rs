@@ -10,7 +10,7 @@ use crate::ids::FileId;
 pub struct LockRange {
     /// The offset of the first.
     pub first: u64,
-    /// The offset of the last. It is at most [`Self::FLOCK`].
+    /// The offset of the last. It is at most [`Self::ONE_HOST`].
     pub last: u64,
     /// Whether it keeps even readers out.
     pub is_exclusive: bool,
@@ -19,6 +19,8 @@ pub struct LockRange {
 impl LockRange {
     /// The byte that stands for `flock`. No `fcntl` lock reaches it.
     pub const FLOCK: u64 = 1 << 63;
+    /// The byte that a host locks to have a file to itself, while its processes share the file.
+    pub const ONE_HOST: u64 = Self::FLOCK + 1;
 
     fn clashes_with(self, other: Self) -> bool {
         (self.is_exclusive || other.is_exclusive)

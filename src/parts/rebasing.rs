@@ -16,7 +16,7 @@ use crate::format::{Base, DraftState, Record, SyncedCopy};
 use crate::ids::VersionId;
 use crate::node::Branch;
 
-const CANNOT_FOLLOW: &str = "another host changed the file while these bytes were appended, and they could not be put after its";
+const CANNOT_FOLLOW: &str = "another host changed the file while these bytes were appended, and they could not be put after that change";
 const LOCK_WAS_PASSED: &str =
     "another host changed the file while it was being changed here under a lock";
 
@@ -86,6 +86,15 @@ impl Parts {
         let newer =
             self.newer_base(draft, inner)?.filter(|_| is_own && inner.life.displaced.is_none());
         let Some((base, newer)) = inner.base.zip(newer) else { return Ok(()) };
+        if inner.has_only_appends() && inner.names.is_empty() && inner.bytes.size() == base.len {
+            // Its synced copy has committed, with all that it had.
+            inner.changed.bytes = false;
+            return Ok(());
+        } else if !inner.rewrite && inner.bytes.size() == 0 && inner.names.len() == 1 {
+            // Both hosts have made it, as they would a lock file. This one counts as having been first.
+            inner.names.clear();
+            return Ok(());
+        }
         let problem = if !inner.has_only_appends() {
             let is_locked_edit = inner.was_locked && !inner.life.changes.began_empty();
             is_locked_edit.then_some(LOCK_WAS_PASSED)

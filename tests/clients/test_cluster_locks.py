@@ -75,7 +75,46 @@ for _ in range(10):
     assert [it.unfinished() for it in hosts] == [{}] * 3
 
 
-def test_sqlite_on_two_hosts_keeps_every_row(cluster):
+def test_hosts_that_both_create_a_lock_file_exclude_each_other(cluster):
+    a, b = hosts = cluster.join(2)
+    a.sh("echo 0 > mnt/db/t/count")
+    cluster.sync()
+    on_each(
+        hosts,
+        "for n in {1..20}; do (flock 9; v=$(cat count); echo $((v + 1)) > count) 9> lock; done",
+    )
+    cluster.sync()
+    assert (b.table / "count").read_text() == "40\n"
+    for text in ("", "a pid"):
+        name = f"lock{len(text)}"
+        with open(a.table / name, "w") as first, open(b.table / name, "w") as second:
+            second.write(text)
+            first.close()
+            a.sync()
+            with open(a.table / name) as replaced:
+                second.close()
+                cluster.sync()
+                fcntl.flock(replaced, EXCLUSIVE)
+                assert subprocess.run(["flock", "-n", b.table / name, "true"]).returncode == 1
+
+
+def test_a_synced_append_of_a_lost_host_is_there_once(cluster):
+    a, b = cluster.join(2, *SHORT_TIMEOUT)
+    a.sh("echo 1 > mnt/db/t/log")
+    cluster.sync()
+    log = os.open(b.table / "log", os.O_WRONLY | os.O_APPEND)
+    os.write(log, b"2\n")
+    os.fsync(log)
+    b.crash()
+    wait_until(lambda: (a.table / "log").read_text() == "1\n2\n")
+    a.sh("echo 3 >> mnt/db/t/log; atomicfs sync mnt")
+    assert b.join().unfinished() == {}
+    cluster.sync()
+    assert (a.table / "log").read_text() == "1\n2\n3\n"
+
+
+@pytest.mark.parametrize("journal", ["delete", "wal"])
+def test_sqlite_on_two_hosts_keeps_every_row(cluster, journal):
     hosts = cluster.join(2)
 
     def run(host, sql):
@@ -85,6 +124,7 @@ def test_sqlite_on_two_hosts_keeps_every_row(cluster):
         finally:
             connection.close()
 
+    run(hosts[0], f"pragma journal_mode = {journal}")
     run(hosts[0], "create table t (v)")
     cluster.sync()
     with ThreadPoolExecutor() as pool:

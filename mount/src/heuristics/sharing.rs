@@ -25,3 +25,11 @@ pub fn only_locks(name: &str) -> bool {
 /// A host gives a lock up only just after its holder has, and once that one's files have committed. So a
 /// script that unlocks on one host and then tries the lock on another is refused only after this long.
 pub const OTHER_HOST_UNLOCKS_WITHIN: Duration = Duration::from_millis(250);
+
+pub const SQLITE_HEADER_BYTES: usize = 19;
+
+/// SQLite in WAL mode keeps its processes together through shared memory, which hosts do not share. So in a
+/// cluster, any lock on such a database keeps all other hosts out.
+pub fn is_in_wal_mode(header: &[u8; SQLITE_HEADER_BYTES]) -> bool {
+    header.starts_with(b"SQLite format 3\0") && header[18] == 2
+}
