@@ -95,7 +95,8 @@ class Ensemble:
 
     def start(self, number: int) -> None:
         main = "org.apache.zookeeper.server.quorum.QuorumPeerMain"
-        java = ["java", "-Xmx256m", "-XX:+UseSerialGC", "-XX:-UsePerfData", *self.java]
+        # It keeps its last 500 writes several times over, and a test makes those large.
+        java = ["java", "-Xmx1g", "-XX:+UseSerialGC", "-XX:-UsePerfData", *self.java]
         config = self.top / f"{number}/zoo.cfg"
         self.running[number] = start(*java, "-cp", CLASS_PATH, main, config)
 

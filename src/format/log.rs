@@ -101,6 +101,9 @@ pub(crate) struct Stored {
     pub object: Object,
 }
 
+/// Among the attributes of a synced copy: the name that its file had when the draft began, as a [`Link`].
+pub(crate) const OPENED_AS: &[u8] = b"atomicfs.opened_as";
+
 /// A draft as it was at its last `fsync`. If its host is lost, another commits this.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct SyncedCopy {

@@ -32,8 +32,8 @@ pub(crate) use self::lineage::{LINEAGE, merged_from, record_lineage};
 pub(crate) use self::locks::HeldLock;
 pub use self::locks::LockRange;
 pub(crate) use self::log::{
-    Checkpoint, Claim, Event, Identity, Kept, LogEntry, LogNode, Object, PollMessage, Proposal,
-    Rows, Stored, SyncedCopy, Unused, Writes, to_json,
+    Checkpoint, Claim, Event, Identity, Kept, LogEntry, LogNode, OPENED_AS, Object, PollMessage,
+    Proposal, Rows, Stored, SyncedCopy, Unused, Writes, to_json,
 };
 pub(crate) use self::names::{COMMIT_FILE, MAX_DEPTH, check_container_name, check_name};
 pub(crate) use self::record::{Body, Container, Content, Presence, Record, Role, Row, Sum, Xattrs};

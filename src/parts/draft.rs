@@ -62,6 +62,8 @@ pub(crate) struct Inner {
     pub(super) names: Vec<Link>,
     /// The name of the database whose journal it may be.
     pub(super) journal_of: Option<Link>,
+    /// In a cluster: a name that its file had when it began. History may not keep that for as long.
+    pub(super) opened_as: Option<Link>,
     /// How it lost its last name, if it has.
     pub(super) removal: Option<Removal>,
     /// One for each writing handle. The last stays until the draft ends or is opened again.
@@ -275,6 +277,7 @@ impl Inner {
     /// A draft that is empty, new and nameless so far.
     pub(super) fn new(record: Record, home: Uuid, author: Author) -> Self {
         Self {
+            opened_as: None,
             record,
             xattrs: Xattrs::new(),
             bytes: Bytes::default(),

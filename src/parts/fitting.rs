@@ -63,7 +63,7 @@ impl Parts {
             && inner.changed.bytes
             && !self.drafts.unlinked.contains(&draft.file)
         {
-            let link = self.index().last_link(draft.file)?;
+            let link = self.index().last_link(draft.file)?.or_else(|| inner.opened_as.clone());
             let successor = link.as_ref().map(|it| live.child(it.parent, &it.name)).transpose()?;
             if successor.flatten().is_none_or(|(_, row)| row.value.content().is_none()) {
                 inner.life.displaced.get_or_insert_with(|| PLACE_IS_GONE.to_owned());

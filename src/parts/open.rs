@@ -121,6 +121,7 @@ impl Parts {
         (inner.bytes.is_unsettled, inner.editing) = (unsettled, self.editing(is_live));
         inner.life.changes = Changes::to_a_version(frozen.size());
         inner.journal_of = links.first().and_then(database_of);
+        inner.opened_as = inner.base.and_then(|_| links.first().cloned());
         (inner.bytes.frozen, inner.xattrs, inner.rewrite) =
             (frozen, self.tree(branch).xattrs(file)?, true);
         let version = claimed.map_or_else(|| self.new_id(), Ok)?;

@@ -12,6 +12,7 @@ use super::draft::{Draft, Inner};
 use super::life::{Stage, Step};
 use super::rule::Promise;
 use crate::error::{Later, Result};
+use crate::format::{self, OPENED_AS};
 use crate::format::{Body, Content, DraftState, Object, SavedDraft, SyncedCopy};
 use crate::node::{Branch, Node};
 use crate::store::{Blob, Upload};
@@ -215,6 +216,9 @@ impl Parts {
         if draft.is_live {
             saved.state = DraftState::Open;
         }
+        if let Some(Ok(link)) = inner.opened_as.as_ref().map(format::encode) {
+            saved.xattrs.insert(OPENED_AS.to_vec(), link);
+        }
         if let Some(same_bytes) = &inner.same_bytes {
             let content = Content { extents: same_bytes.extents(), blocks: 0 };
             saved.record.body = Body::File { version: draft.version, content };
@@ -232,6 +236,7 @@ impl Parts {
         let saved = copy.draft.clone();
         let mut inner = Inner::new(saved.record, saved.home, saved.author);
         (inner.xattrs, inner.rewrite, inner.names) = (saved.xattrs, saved.rewrite, saved.names);
+        inner.opened_as = inner.xattrs.remove(OPENED_AS).and_then(|it| format::decode(&it).ok());
         (inner.changed.bytes, inner.adopts) = (true, Some(saved.version));
         inner.life.promise = Promise::Synced;
         inner.resume_appends(saved.state);

@@ -31,6 +31,7 @@ EACH = [
     "ls mnt",
     "status mnt",
     "sync mnt",
+    "warm mnt/db",
     "views mnt --for duckdb",
     "optimize mnt",
     "expire mnt --before latest",

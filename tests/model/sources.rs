@@ -38,7 +38,12 @@ fn only_the_runtime_has_locks_threads_clocks_and_randomness() {
         let text = std::fs::read_to_string(&path).unwrap();
         let product = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
         for (number, line) in (1..).zip(product.lines()) {
-            if ONLY_IN_THE_RUNTIME.iter().any(|it| line.contains(it)) && !line.contains("runtime::")
+            // A simulation has a fake in place of the S3 client, whose tasks need a lock of tokio's.
+            let is_async = line.contains("tokio::sync::Mutex")
+                && path.parent().unwrap().ends_with("cluster/s3");
+            if ONLY_IN_THE_RUNTIME.iter().any(|it| line.contains(it))
+                && !line.contains("runtime::")
+                && !is_async
             {
                 found.push(format!("{}:{number}: {}", path.display(), line.trim()));
             }

@@ -168,6 +168,12 @@ impl Client<'_> {
                 match mount.catalog.commit(me, transaction.root(), Purpose::Any) {
                     // A large one also gives up when other commits keep getting in its way.
                     Err(Error::Conflict(_)) if is_large => Outcome::NotDone,
+                    // One of its files had another name in a dropped table, which has been reclaimed meanwhile.
+                    Err(Error::Conflict(with))
+                        if with.contains("\".dropped/") && world.history != History::Kept =>
+                    {
+                        Outcome::NotDone
+                    }
                     Err(error) if !is_for_the_network(&error) && world.was_away(visit) => {
                         Outcome::NotDone
                     }
