@@ -124,6 +124,9 @@ impl Cluster {
         let (leftovers, copies) = (state.new_id()?, state.index().synced_copies()?);
         state.load_checkpoint(path, position, leftovers)?;
         self.resume_at(state.index())?;
+        // The entries that it has skipped may have deleted any upload, so each is made again.
+        let uploads = std::mem::take(&mut *self.objects.unnamed.pending.lock());
+        self.objects.unnamed.garbage.lock().extend(uploads);
         // What the commits in between have changed is not known, so no conflict could be found.
         state.revoke_transactions("this host was too far behind the log");
         state.transactions_mut().add_ended([leftovers]);
