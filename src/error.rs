@@ -118,6 +118,8 @@ pub enum Error {
     Expired(String),
     #[error("{0}")]
     Definition(&'static str),
+    #[error("{0}")]
+    Setting(String),
 
     #[error("conflict: {0}")]
     Conflict(String),
@@ -195,6 +197,12 @@ pub enum Error {
     Cluster(String),
     #[error("{0}")]
     Displaced(String),
+    #[error("{0}")]
+    Replica(String),
+    #[error("{0}")]
+    Store(String),
+    #[error("the catalog is mounted read-only")]
+    MountedReadOnly,
     #[doc(hidden)]
     #[error("it has to wait for the cluster; try again")]
     Later(Later),
@@ -233,6 +241,7 @@ impl Error {
             Self::Invalid(_)
             | Self::SnapshotName(_)
             | Self::Definition(_)
+            | Self::Setting(_)
             | Self::NotADataDirectory { .. }
             | Self::NewerFormat { .. } => libc::EINVAL,
             Self::Stale | Self::LeftBehind(_) | Self::NeverPublished => libc::ESTALE,
@@ -247,7 +256,7 @@ impl Error {
             | Self::LevelChange { .. }
             | Self::NotPermitted(_)
             | Self::DropTooLarge { .. } => libc::EPERM,
-            Self::ReadOnly => libc::EROFS,
+            Self::ReadOnly | Self::MountedReadOnly => libc::EROFS,
             Self::CutOff(_) | Self::ClosesWaiting(_) | Self::Later(_) => libc::ENETUNREACH,
             Self::OutcomeUnknown => libc::ETIMEDOUT,
             Self::HandlesOpen(_)
@@ -266,6 +275,8 @@ impl Error {
             | Self::Index(_)
             | Self::ObjectStore(_)
             | Self::Cluster(_)
+            | Self::Replica(_)
+            | Self::Store(_)
             | Self::Incomplete(_)
             | Self::Displaced(_) => libc::EIO,
             Self::Path { error, .. } | Self::Io(error) => match error.raw_os_error() {

@@ -6,7 +6,7 @@
 //! Three hidden items cannot be here, because they are parts of documented types: `Access::Reserve`,
 //! `AttrChange::drop_privileges` and `Error::Later`.
 
-pub use crate::api::{CatalogCluster, CatalogExt, CatalogReaders};
+pub use crate::api::{CatalogCluster, CatalogExt, CatalogReaders, CatalogReplicas};
 pub use crate::cluster::{ClusterOptions, ClusterStatus, ZooKeeperTls};
 pub use crate::engine::ListingExt;
 pub use crate::error::ErrorExt;
@@ -20,6 +20,11 @@ pub use crate::parts::{
     Backing, HandleEvents, HandleExt, HandleLocks, HandleWrites, Holder, Parting,
 };
 
+pub use crate::placing::StoreStatus;
+pub use crate::replica::{
+    Answer as ReplicaAnswer, Question, RecoverOptions, ReplicaJob, ReplicaOptions, ReplicaStatus,
+    Source, Writer as ReplicaWriter, last_replica, recover,
+};
 pub use crate::runtime::on_behalf_of;
 
 /// What the engine's own tests use to make it fail.

@@ -66,9 +66,11 @@ mod metadata;
 mod namespace;
 mod node;
 mod parts;
+mod placing;
 mod reclaim;
 mod recovery;
 mod repair;
+mod replica;
 mod report;
 #[doc(hidden)]
 mod runtime;

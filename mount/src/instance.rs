@@ -14,10 +14,13 @@ use crate::locks;
 
 pub struct Settings {
     pub data: PathBuf,
+    /// Where the daemon keeps files of its own: the data directory, unless that is read-only.
+    pub work: PathBuf,
     pub mnt: PathBuf,
+    pub read_only: bool,
     pub options: Options,
     pub metrics_listen: Option<SocketAddr>,
-    /// Whether the catalog is a cluster's, so that any change may wait for the network.
+    /// Whether the catalog is a cluster's or follows a replica, so that any call may wait for the network.
     pub is_member: bool,
     /// How many filesystems deep this one is, for passthrough.
     pub stack_depth: u32,

@@ -41,8 +41,11 @@ pub impl Catalog {
     }
 
     /// Returns when the cluster has every file that has been closed here, and this host has every
-    /// commit that the cluster had. Without a cluster it is [`Catalog::sync`].
+    /// commit that the cluster had. A follower catches up with its replica, and a catalog on its own does [`Catalog::sync`].
     fn sync_with_cluster(&self) -> Result<()> {
+        if let Mode::ReadOnly(Some(follower)) = &self.mode {
+            return follower.catch_up(&self.engine);
+        }
         let Some(cluster) = self.cluster() else { return self.sync() };
         cluster.await_new_attempt();
         self.sync()?;

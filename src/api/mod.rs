@@ -8,6 +8,7 @@ mod names;
 mod opening;
 mod readers;
 mod reading;
+mod replicas;
 mod reports;
 mod tables;
 mod transactions;
@@ -20,12 +21,15 @@ pub use self::cluster::CatalogCluster;
 pub use self::cluster::open_simulated;
 pub use self::mounting::CatalogExt;
 pub use self::readers::CatalogReaders;
+pub use self::replicas::CatalogReplicas;
 use crate::cluster::Cluster;
 use crate::engine::Engine;
 use crate::merge::Merges;
 use crate::namespace::Namespace;
 use crate::parts::CommitLock;
+use crate::placing::Placing;
 use crate::reclaim::Reclaimer;
+use crate::replica::{Follower, Replicator};
 use crate::runtime::{JoinHandle, Mutex, rank};
 use crate::standalone::Standalone;
 
@@ -34,6 +38,8 @@ pub struct Catalog {
     engine: Arc<Engine>,
     mode: Mode,
     merges: Merges,
+    placing: Arc<Placing>,
+    replicator: Option<Arc<Replicator>>,
     reclaimer: Arc<Mutex<Reclaimer, { rank::RECLAIMER }>>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -43,6 +49,8 @@ pub struct Catalog {
 enum Mode {
     Alone(Arc<Standalone>),
     Member(Arc<Cluster>),
+    /// With the follower, unless it reads a data directory.
+    ReadOnly(Option<Arc<Follower>>),
 }
 
 impl Catalog {
@@ -57,7 +65,7 @@ impl Catalog {
 
     fn cluster(&self) -> Option<&Cluster> {
         match &self.mode {
-            Mode::Alone(_) => None,
+            Mode::Alone(_) | Mode::ReadOnly(_) => None,
             Mode::Member(cluster) => Some(cluster),
         }
     }

@@ -189,6 +189,9 @@ pub impl Catalog {
     #[cfg(feature = "faults")]
     fn do_upkeep(&self, copy_index: bool) -> Result<()> {
         crate::check::checksum_all(&self.engine)?;
+        if self.engine.env().store.has_named {
+            self.placing.pass(&self.engine)?;
+        }
         self.reclaim()?;
         if copy_index {
             if let super::Mode::Alone(standalone) = &self.mode {

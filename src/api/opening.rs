@@ -31,14 +31,34 @@ impl Catalog {
         let engine = Arc::new(engine);
         let reclaimer = Arc::new(Mutex::new(Reclaimer::new(Arc::clone(&engine))));
         let merges = Merges::new(Arc::clone(&engine));
-        let mut catalog =
-            Self { engine, mode, merges, reclaimer: Arc::clone(&reclaimer), threads: Vec::new() };
+        let mut catalog = Self {
+            engine,
+            mode,
+            merges,
+            placing: Arc::default(),
+            replicator: None,
+            reclaimer: Arc::clone(&reclaimer),
+            threads: Vec::new(),
+        };
         if faults::is_driven() {
             return Ok(catalog);
         }
-        catalog.spawn("reclaim", move |engine| reclaim::run(engine.env(), &reclaimer))?;
+        let connection = catalog.engine.connect()?;
+        catalog.spawn("drain", move |engine| {
+            on(engine.env(), &engine.env().drain, || engine.drain_wal(&connection));
+        })?;
         match catalog.mode.clone() {
+            Mode::ReadOnly(follower) => {
+                follower
+                    .map_or(Ok(()), |it| catalog.spawn("follow", move |engine| it.run(engine)))?;
+                return Ok(catalog);
+            }
             Mode::Alone(standalone) => {
+                catalog.local()?.clear_scratch();
+                if catalog.engine.env().store.has_named {
+                    let placing = Arc::clone(&catalog.placing);
+                    catalog.spawn("place", move |engine| placing.run(engine))?;
+                }
                 let other = Arc::clone(&standalone);
                 catalog.spawn("sync", move |engine| engine.run_syncs(|| other.sync_journal()))?;
                 catalog.spawn("backup", move |engine| standalone.run_backups(engine))?;
@@ -67,14 +87,15 @@ impl Catalog {
             on(engine.env(), &engine.env().checksum, || checksum_all(engine));
         })?;
         catalog.spawn("space", |engine| engine.env().watch_free_space())?;
-        let connection = catalog.engine.connect()?;
-        catalog.spawn("drain", move |engine| {
-            on(engine.env(), &engine.env().drain, || engine.drain_wal(&connection));
-        })?;
+        catalog.spawn("reclaim", move |engine| reclaim::run(engine.env(), &reclaimer))?;
         Ok(catalog)
     }
 
-    fn spawn(&mut self, name: &str, work: impl FnOnce(&Engine) + Send + 'static) -> Result<()> {
+    pub(super) fn spawn(
+        &mut self,
+        name: &str,
+        work: impl FnOnce(&Engine) + Send + 'static,
+    ) -> Result<()> {
         let engine = Arc::clone(&self.engine);
         self.threads.push(runtime::spawn(name, move || work(&engine))?);
         Ok(())
@@ -91,6 +112,9 @@ impl Drop for Catalog {
         self.engine.env().stop();
         for thread in self.threads.drain(..) {
             let _ = runtime::join(thread);
+        }
+        if let Some((replicator, local)) = self.replicator.as_ref().zip(self.local().ok()) {
+            replicator.finish(&local);
         }
         // A handle can outlive this, and with it the close.
         let _ = self.engine.sync();

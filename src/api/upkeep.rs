@@ -15,6 +15,9 @@ impl Catalog {
 
     /// Reclaims all that can be reclaimed now, instead of leaving it to the background thread.
     pub fn reclaim(&self) -> Result<()> {
+        if matches!(self.mode, super::Mode::ReadOnly(_)) {
+            return Ok(());
+        }
         self.reclaimer.lock().pass().inspect_err(|_| self.lock().note_failed_sync())
     }
 

@@ -7,6 +7,6 @@ mod sums;
 
 pub(crate) use self::finding::Finding;
 pub use self::scrub::Scrub;
-pub(crate) use self::scrub::scrub;
+pub(crate) use self::scrub::{findings_for, scrub};
 pub(crate) use self::strays::{Aside, strays, strays_in_use};
 pub(crate) use self::sums::{checksum_all, checksum_of, verify};

@@ -158,6 +158,13 @@ fn read(store: &Store, row: &BlobRow, from: Sum, end: u64) -> Result<Sum, Box<Da
     }
 }
 
+/// Like `finding`, for each path that leads to one of these blobs.
+pub(crate) fn findings_for(index: &Index, blobs: &[(BlobId, Finding)]) -> Result<Vec<Finding>> {
+    let damaged =
+        blobs.iter().map(|(id, finding)| (*id, Damage { finding: finding.clone(), good_len: 0 }));
+    name_users(index, &damaged.collect())
+}
+
 /// A finding for each path that leads to a damaged blob, in any view.
 fn name_users(index: &Index, damaged: &HashMap<BlobId, Damage>) -> Result<Vec<Finding>> {
     let (mut findings, pins) = (BTreeMap::new(), index.pins()?);

@@ -5,7 +5,7 @@
 use std::io::{Read, Write};
 use std::ops::Range;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Which bytes of an object are wanted. An object that is too short gives fewer.
 #[derive(Clone, Debug, PartialEq)]
@@ -23,6 +23,11 @@ pub trait Bucket: Send + Sync {
     fn get(&self, key: &str, portion: Portion, out: &mut dyn Write) -> Result<bool>;
 
     fn has(&self, key: &str) -> Result<bool>;
+
+    /// Writes an object unless there is one with that key, and says whether it has. Only replicas need this.
+    fn put_new(&self, _key: &str, _bytes: &[u8]) -> Result<bool> {
+        Err(Error::Unsupported("a conditional write"))
+    }
 
     fn delete(&self, keys: Vec<String>) -> Result<()>;
 

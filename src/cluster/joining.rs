@@ -76,13 +76,26 @@ pub(crate) type Servers = (Box<dyn Keeper>, Box<dyn Bucket>);
 
 #[cfg(feature = "cluster")]
 pub(crate) fn servers(options: &ClusterOptions) -> Result<Servers> {
-    let objects = super::s3::Client::open(&options.object_store, options.timeout)?;
-    Ok((Box::new(super::zookeeper::Ensemble::new(options)?), Box::new(objects)))
+    let objects = open_bucket(&options.object_store, options.timeout)?;
+    Ok((Box::new(super::zookeeper::Ensemble::new(options)?), objects))
+}
+
+#[cfg(feature = "cluster")]
+pub(crate) fn open_bucket(url: &str, timeout: std::time::Duration) -> Result<Box<dyn Bucket>> {
+    Ok(Box::new(super::s3::Client::open(url, timeout)?))
 }
 
 #[cfg(not(feature = "cluster"))]
+const LEFT_OUT: Error = Error::Invalid("this atomicfs was built without the feature `cluster`");
+
+#[cfg(not(feature = "cluster"))]
 pub(crate) fn servers(_: &ClusterOptions) -> Result<Servers> {
-    Err(Error::Invalid("this atomicfs was built without the feature `cluster`"))
+    Err(LEFT_OUT)
+}
+
+#[cfg(not(feature = "cluster"))]
+pub(crate) fn open_bucket(_: &str, _: std::time::Duration) -> Result<Box<dyn Bucket>> {
+    Err(LEFT_OUT)
 }
 
 /// Neither a copy of a data directory nor a copy of a machine is the same host.

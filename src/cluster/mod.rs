@@ -66,10 +66,11 @@ use self::history::History;
 #[cfg(feature = "faults")]
 pub(crate) use self::joining::Servers;
 pub(crate) use self::joining::{
-    host_at, is_member, open_member, recover_member, require_alone, servers,
+    host_at, is_member, open_bucket, open_member, recover_member, require_alone, servers,
 };
 use self::locks::Locks;
 use self::objects::Objects;
+pub(crate) use self::objects::{Job, Pool, Urgency, is_zeros};
 use self::proposals::{Landed, Proposals};
 pub use self::status::ClusterStatus;
 use self::uploads::Uploads;

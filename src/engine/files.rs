@@ -1,6 +1,7 @@
 //! Opens files, and gives their handles what they need of the engine.
 
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Engine;
@@ -125,7 +126,18 @@ impl Services for Engine {
 
     fn fetch(&self, blobs: &[BlobId]) -> Result<Vec<Arc<Blob>>> {
         let open = |state: &Namespace| blobs.iter().map(|id| state.open_blob(*id)).collect();
-        self.try_fetch(blobs).map_or_else(|| self.fetching(open), Ok)
+        match self.try_fetch(blobs).map_or_else(|| self.fetching(open), Ok) {
+            Err(Error::Damaged(_)) if self.env.options.verify_reads => {
+                let is_missing = |id: &&BlobId| self.lock().open_blob(**id).is_err();
+                blobs.iter().filter(is_missing).try_for_each(|id| self.mend(*id))?;
+                self.fetching(open)
+            }
+            other => other,
+        }
+    }
+
+    fn verify(&self, blob: &Blob, range: Range<u64>) -> Result<()> {
+        self.verify_range(blob.id, &blob.file, &range)
     }
 
     fn check_cached(&self, blobs: &[BlobId]) -> Result<()> {

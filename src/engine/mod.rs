@@ -13,6 +13,7 @@ mod snapshot;
 mod syncing;
 mod transaction;
 mod turns;
+mod verifying;
 
 use std::sync::Arc;
 
@@ -22,6 +23,7 @@ pub(crate) use self::seam::{Seam, Upkeep, Waiter};
 pub use self::snapshot::Snapshot;
 pub use self::transaction::Transaction;
 use self::turns::Turns;
+use self::verifying::Verifier;
 use crate::error::Result;
 use crate::index::{Counter, Index};
 use crate::ledger::Env;
@@ -38,6 +40,7 @@ pub(crate) struct Engine {
     connections: Connections,
     readers: Arc<Readers>,
     turns: Turns,
+    verifier: Verifier,
     seam: Arc<dyn Seam>,
     env: Arc<Env>,
     /// Held for the length of a sync: how many of the ledger's writes the last one covered.
@@ -53,6 +56,7 @@ impl Engine {
             connections: Connections::default(),
             readers: Arc::clone(state.readers()),
             turns: Turns::new(state),
+            verifier: Verifier::default(),
             seam,
             env,
             synced_writes: Mutex::new(0),

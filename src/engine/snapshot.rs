@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Engine;
 use crate::error::Result;
 use crate::format::Ts;
+use crate::namespace::Namespace;
 use crate::namespace::snapshot_root;
 use crate::node::{Caller, Node};
 
@@ -38,11 +39,19 @@ impl Snapshot {
     }
 
     pub(crate) fn capture(engine: &Arc<Engine>, caller: &Caller) -> Result<Self> {
-        engine.capturing(caller, |state| {
-            let ts = state.head().ts;
-            state.hold(ts);
-            Ok(Self { engine: Arc::clone(engine), ts })
-        })
+        engine.capturing(caller, |state| Ok(Self::of_head(engine, state)))
+    }
+
+    /// It must not be dropped under the lock.
+    pub(crate) fn of_head(engine: &Arc<Engine>, state: &mut Namespace) -> Self {
+        let ts = state.head().ts;
+        Self::of_kept(engine, state, ts)
+    }
+
+    /// The same, for any commit that the index has.
+    pub(crate) fn of_kept(engine: &Arc<Engine>, state: &mut Namespace, ts: Ts) -> Self {
+        state.hold(ts);
+        Self { engine: Arc::clone(engine), ts }
     }
 }
 

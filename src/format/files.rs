@@ -10,3 +10,7 @@ pub(crate) const FORMAT_VERSION: u32 = 2;
 
 pub(crate) const BACKUP_DIRECTORY: &str = "backup";
 pub(crate) const ASIDE_DIRECTORY: &str = "aside";
+/// It is there for as long as `recover` has not finished.
+pub(crate) const RECOVERING_FILE_NAME: &str = "recovering";
+/// It marks a directory that only caches a replica.
+pub(crate) const FOLLOWER_FILE_NAME: &str = "follower";

@@ -12,6 +12,7 @@ mod locks;
 mod log;
 mod names;
 mod record;
+mod replica;
 mod series;
 mod time;
 mod upkeep;
@@ -25,8 +26,8 @@ pub(crate) use self::draft::{
 };
 pub(crate) use self::extent::Extent;
 pub(crate) use self::files::{
-    ASIDE_DIRECTORY, BACKUP_DIRECTORY, FORMAT_VERSION, INDEX_FILE_NAME, NEW_FILE_NAME,
-    REDO_FILE_NAME, WAL_FILE_NAME,
+    ASIDE_DIRECTORY, BACKUP_DIRECTORY, FOLLOWER_FILE_NAME, FORMAT_VERSION, INDEX_FILE_NAME,
+    NEW_FILE_NAME, RECOVERING_FILE_NAME, REDO_FILE_NAME, WAL_FILE_NAME,
 };
 pub(crate) use self::lineage::{LINEAGE, merged_from, record_lineage};
 pub(crate) use self::locks::HeldLock;
@@ -37,6 +38,10 @@ pub(crate) use self::log::{
 };
 pub(crate) use self::names::{COMMIT_FILE, MAX_DEPTH, check_container_name, check_name};
 pub(crate) use self::record::{Body, Container, Content, Presence, Record, Role, Row, Sum, Xattrs};
+pub(crate) use self::replica::{
+    Base as ReplicaBase, EntryKind, JournalPosition, Pack, Piece, Point, ReplicaEntry,
+    ReplicaIdentity,
+};
 pub(crate) use self::series::{
     Beginning, Manifest, SERIES_ENDING, Segment, name_of_object, series_of,
 };

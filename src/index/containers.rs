@@ -59,6 +59,10 @@ impl Index {
         self.each("SELECT id FROM objects", [], |row| visit(row.get(0)?))
     }
 
+    pub fn containers(&self) -> Result<Vec<(FileId, Uuid)>> {
+        self.all("SELECT id, uuid FROM objects", [], |row| Ok(row.try_into()?))
+    }
+
     pub fn containers_with_xattrs(&self) -> Result<Vec<FileId>> {
         self.all("SELECT id FROM objects JOIN records ON key = id * 2 + 1", [], |row| {
             Ok(row.get(0)?)

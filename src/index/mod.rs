@@ -11,6 +11,7 @@ mod commits;
 mod containers;
 mod counters;
 mod drafts;
+mod pieces;
 mod recent;
 mod redo;
 mod retire;
@@ -38,6 +39,7 @@ pub(crate) use self::blobs::BlobRow;
 pub(crate) use self::commits::Commit;
 pub(crate) use self::containers::DroppedRow;
 pub(crate) use self::counters::Counter;
+pub(crate) use self::pieces::Pieces;
 use self::recent::Recent;
 use self::redo::Redo;
 #[cfg(feature = "faults")]

@@ -12,6 +12,7 @@ use crate::format::{
     Action, BACKUP_DIRECTORY, Body, Change, ChangeSet, Clock, INDEX_FILE_NAME, NEW_FILE_NAME,
     REDO_FILE_NAME, Record, Role, Subject, WAL_FILE_NAME,
 };
+use crate::format::{FOLLOWER_FILE_NAME, RECOVERING_FILE_NAME};
 use crate::ids::{FileId, Serial, TxnId};
 use crate::index::{Index, IndexWriter};
 use crate::node::Caller;
@@ -43,11 +44,42 @@ fn lock(path: &Path) -> Result<DataDirectory> {
 /// Takes a data directory that is there already, even if its index is not.
 pub(crate) fn lock_existing_directory(path: &Path) -> Result<DataDirectory> {
     let directory = lock(path)?;
+    require_whole(path)?;
     if !has_contents(path) && Index::check_header(path).is_err() {
         let reason =
             format!("it has neither an {INDEX_FILE_NAME} of ours, nor store/ and metadata/");
         return Err(Error::NotADataDirectory { path: path.to_owned(), reason });
     }
+    Ok(directory)
+}
+
+/// Refuses a directory that looks like a data directory, and is not a whole one.
+pub(crate) fn require_whole(path: &Path) -> Result<()> {
+    let reason = if path.join(RECOVERING_FILE_NAME).exists() {
+        "`atomicfs recover` has not finished with it; run that again"
+    } else if path.join(FOLLOWER_FILE_NAME).exists() {
+        "it only caches a replica; mount it with --read-only and --replica"
+    } else {
+        return Ok(());
+    };
+    Err(Error::NotADataDirectory { path: path.to_owned(), reason: reason.to_owned() })
+}
+
+/// Takes a directory that is new, is empty, or has the file `mark`, and leaves that file in it.
+pub(crate) fn lock_marked_directory(path: &Path, mark: &str) -> Result<DataDirectory> {
+    fs::create_dir_all(path).at(path)?;
+    let directory = lock(path)?;
+    let mut names = fs::read_dir(path).at(path)?.flatten().map(|it| it.file_name());
+    if !path.join(mark).exists()
+        && let Some(name) = names.find(|it| it != "lost+found")
+    {
+        return Err(Error::Replica(format!(
+            "{} holds other files, such as {name:?}; use a new or empty directory",
+            path.display()
+        )));
+    }
+    fs::set_permissions(path, Permissions::from_mode(0o700)).at(path)?;
+    File::create(path.join(mark)).and_then(|_| directory.lock.sync_all()).at(path)?;
     Ok(directory)
 }
 
@@ -58,6 +90,7 @@ pub(crate) fn lock_directory(path: &Path) -> Result<DataDirectory> {
     }
     fs::create_dir_all(path).at(path)?;
     let directory = lock(path)?;
+    require_whole(path)?;
     let is_new = !path.join(INDEX_FILE_NAME).try_exists().at(path)?;
     if has_contents(path) {
         Index::check_header(path)?;

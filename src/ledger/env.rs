@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
@@ -58,6 +59,11 @@ pub struct Options {
     pub sync_within: Duration,
     /// How a table is written if neither it nor its database has the setting `writes`.
     pub writes: WriteMode,
+    /// Other places for tables' bytes, each a name and a directory. A table chooses one with its setting
+    /// `store`. The data directory remembers them.
+    pub stores: Vec<(String, PathBuf)>,
+    /// Every read is checked against the checksums, and fails if the bytes are damaged.
+    pub verify_reads: bool,
 }
 
 impl Default for Options {
@@ -69,6 +75,8 @@ impl Default for Options {
             transaction_timeout: Duration::from_secs(3600),
             sync_within: Duration::from_secs(1),
             writes: WriteMode::Atomic,
+            stores: Vec::new(),
+            verify_reads: false,
         }
     }
 }
@@ -126,6 +134,8 @@ pub(crate) struct Env {
     pub merge: Alarm,
     pub sync: Alarm,
     pub flush: Alarm,
+    pub replicate: Alarm,
+    pub place: Alarm,
     cache: OnceLock<Box<dyn Cache>>,
 
     /// The user who owns the data directory, and so everything in it.
@@ -161,6 +171,8 @@ impl Env {
             merge: Alarm::default(),
             sync: Alarm::default(),
             flush: Alarm::default(),
+            replicate: Alarm::default(),
+            place: Alarm::default(),
             cache: OnceLock::new(),
 
             owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
@@ -183,6 +195,8 @@ impl Env {
         for alarm in [reclaim, sync, backup, checksum, drain, sample, flatten, flush] {
             alarm.stop();
         }
+        self.replicate.stop();
+        self.place.stop();
     }
 
     /// Syncs the blobs at these places in the index's list, which `list` reads.

@@ -27,7 +27,8 @@ use std::sync::Arc;
 
 pub(crate) use self::alarm::Alarm;
 pub(crate) use self::directory::{
-    DataDirectory, first_commit, lock_directory, lock_existing_directory,
+    DataDirectory, first_commit, lock_directory, lock_existing_directory, lock_marked_directory,
+    require_whole,
 };
 pub use self::env::{Cache, Options};
 pub(crate) use self::env::{ENOUGH_BYTES, Env};

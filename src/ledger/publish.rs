@@ -107,6 +107,7 @@ impl Ledger {
         self.record_step(&Step::Commit { ts, set: Cow::Borrowed(&set), rebasing });
         if !containers.is_empty() {
             self.update_mirrors(containers, before);
+            self.env.place.ring();
         }
         self.note_for_merges(&set, containers, writes);
         self.env.reclaim.set(self.expiry_of(set.time));

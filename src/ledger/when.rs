@@ -29,6 +29,14 @@ impl When {
             Self::Name
         }
     }
+
+    /// The same for a command's argument, which can also be an age.
+    pub fn of_user(name: &[u8], now: Time) -> Self {
+        match (Self::of(name), str::from_utf8(name).map(parse_duration)) {
+            (Self::Name, Ok(Ok(age))) => Self::Time(now.minus(age)),
+            (when, _) => when,
+        }
+    }
 }
 
 /// Reads a duration such as `0s`, `90s`, `8m`, `1h30m` or `7d`. A day is 24 hours.

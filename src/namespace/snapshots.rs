@@ -11,7 +11,7 @@ use super::plan::Plan;
 use crate::error::{Error, Result};
 use crate::format::{Decision, Pin, Ts};
 use crate::ids::FileId;
-use crate::ledger::{When, parse_duration};
+use crate::ledger::When;
 use crate::node::{Caller, Entry, Node, Target, View};
 
 const MAX_PINS_PER_USER: u32 = 10_000;
@@ -62,10 +62,7 @@ impl Namespace {
     /// The commit that a user means, who may also give an age.
     pub fn commit_named(&self, when: &OsStr) -> Result<Ts> {
         let name = when.as_bytes();
-        let when = match (When::of(name), when.to_str().map(parse_duration)) {
-            (When::Name, Some(Ok(age))) => When::Time(self.now().minus(age)),
-            (when, _) => when,
-        };
+        let when = When::of_user(name, self.now());
         self.find_commit(&when, name).map_err(|error| match error {
             Error::NotFound => Error::Expired(format!(
                 "{:?} is not a commit, a time, an age such as 5m, `latest` or a snapshot's name",

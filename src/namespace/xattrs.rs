@@ -11,6 +11,7 @@ use crate::format::{Action, LINEAGE, Role, Subject, Xattrs};
 use crate::index::At;
 use crate::metadata::{WriteMode, check_setting, sql};
 use crate::node::{Caller, Node, Target};
+use crate::store;
 
 /// The names and values of one file together. It leaves room beside the largest single value
 /// that Linux allows.
@@ -103,6 +104,16 @@ impl Namespace {
         let is_alter = name.starts_with(sql::PREFIX.as_bytes());
         if is_alter {
             check_definition(self.record(node)?.role(), name, value)?;
+        }
+        if let Some(store) = value.filter(|_| name == sql::STORE.as_bytes()) {
+            let mut known = self.env().store.named().names();
+            known.push(store::named::DEFAULT.to_owned());
+            if !known.iter().any(|it| it.as_bytes() == store.trim_ascii()) {
+                return Err(Error::Setting(format!(
+                    "store must be one of these: {}; `mount --store NAME=DIRECTORY` adds one",
+                    known.join(", ")
+                )));
+            }
         }
         let change = move |xattrs: &mut Xattrs| match value {
             Some(value) => xattrs.insert(name.to_vec(), value.to_vec()),

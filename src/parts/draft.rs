@@ -20,6 +20,7 @@ use crate::format::{
     Author, Base, Body, Content, DraftState, LINEAGE, Link, Object, Progress, Record, SavedDraft,
     SavedTail, Time, Ts, Xattrs,
 };
+use crate::ids::BlobId;
 use crate::ids::{FileId, VersionId};
 use crate::ledger::Env;
 use crate::node::{AttrChange, Branch, Caller, Node, Target};
@@ -181,6 +182,11 @@ impl Draft {
 
     pub fn names(&self) -> Vec<Link> {
         self.lock().names.clone()
+    }
+
+    /// The blob that takes its writes.
+    pub fn tail_blob(&self) -> Option<BlobId> {
+        self.lock().bytes.tail.as_ref().map(|tail| tail.blob.id)
     }
 
     pub fn author(&self) -> Author {

@@ -249,6 +249,19 @@ impl Frozen {
         Ok(len)
     }
 
+    /// Has `verify` look at every stored byte that a read of this range depends on.
+    pub fn verify(
+        &self,
+        offset: u64,
+        len: u64,
+        verify: impl Fn(&Blob, Range<u64>) -> Result<()>,
+    ) -> Result<()> {
+        // Any frame of a patch can say where the bytes are.
+        self.pieces.iter().filter(|it| it.is_patch()).try_for_each(|it| verify(&it.blob, 0..1))?;
+        let spans = self.spans(self.range(offset, len))?;
+        spans.iter().try_for_each(|it| verify(&it.piece.blob, it.at..it.at + it.len()))
+    }
+
     /// Reads only if that needs no disk.
     pub fn read_cached(&self, buffer: &mut [u8], offset: u64) -> Option<usize> {
         let is_ready = self.pieces.iter().all(Piece::needs_no_reading);

@@ -128,8 +128,18 @@ impl Handle {
         self.remote.get().map(Box::as_ref)
     }
 
+    /// Under [`Options::verify_reads`](crate::Options::verify_reads), fails if a range is damaged.
+    pub(super) fn verify(&self, offset: u64, len: u64) -> Result<()> {
+        if !self.engine.env().options.verify_reads {
+            return Ok(());
+        }
+        let bytes = self.with_bytes(|bytes| Ok(bytes.clone()))?;
+        bytes.verify(offset, len, |blob, range| self.engine.verify(blob, range))
+    }
+
     /// Fills `buffer`, or as much of it as the file has, and returns how much that was.
     pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
+        self.verify(offset, buffer.len() as u64)?;
         match self.remote_extents()?.and_then(|it| Some((it, self.remote_reader()?))) {
             Some((extents, reader)) => reader.read(&extents, buffer, offset),
             None => self.with_bytes(|bytes| bytes.read_at(buffer, offset)),
@@ -288,6 +298,9 @@ pub impl Handle {
     /// Like [`read_at`](Handle::read_at), but gives up rather than wait for the disk.
     fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> Option<usize> {
         let (engine, now) = (&*self.engine, self.now().ok()?);
+        if engine.env().options.verify_reads {
+            return None;
+        }
         if !self.is_local(&now) {
             let Now::Version(version) = now else { return None };
             return self.remote.get()?.try_read(version.extents(), buffer, offset);
@@ -301,7 +314,9 @@ pub impl Handle {
     /// A draft that has not been lent to the kernel yet is lent only if `may_lend` is set.
     fn backing(&self, may_lend: bool) -> Option<Backing> {
         let draft = match &self.source {
-            Source::Version(_) if !self.is_cached() => return None,
+            Source::Version(_) if !self.is_cached() || self.engine.env().options.verify_reads => {
+                return None;
+            }
             Source::Version(version) => {
                 let bytes = version.bytes(&*self.engine).ok()?;
                 let [piece] = bytes.pieces.as_slice() else { return None };
@@ -312,7 +327,9 @@ pub impl Handle {
             Source::Draft(_) | Source::Live(_) => return None,
         };
         let (env, mut inner) = (self.engine.env(), draft.lock());
-        let is_all_tail = inner.bytes.frozen.pieces.is_empty();
+        // Only the data directory's disk is watched for writes that fail.
+        let is_all_tail =
+            inner.bytes.frozen.pieces.is_empty() && env.store.holder_of(inner.home).is_none();
         let tail = inner.bytes.tail.as_mut().filter(|_| is_all_tail)?;
         if tail.lent.is_none() {
             if !may_lend || self.access == Access::Read {

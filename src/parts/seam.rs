@@ -1,5 +1,6 @@
 //! What parts need from the layers above them: the seam's answer about closes, and the commit lock.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Parts;
@@ -100,6 +101,9 @@ pub(crate) trait Services: Send + Sync {
 
     /// Opens blobs, and fetches those that have to be.
     fn fetch(&self, blobs: &[BlobId]) -> Result<Vec<Arc<Blob>>>;
+
+    /// Fails unless these bytes are as they were committed. It mends them if it can.
+    fn verify(&self, blob: &Blob, range: Range<u64>) -> Result<()>;
 
     /// Makes sure of those that are on this host, and fetches none.
     fn check_cached(&self, blobs: &[BlobId]) -> Result<()>;

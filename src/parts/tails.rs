@@ -39,7 +39,9 @@ impl Handle {
                 Need::Patch if unsettled && is_patched => self.engine.sync()?,
                 Need::Patch if has_appended => self.turn_tail_into_patch(draft)?,
                 Need::CopyUp(len) if len > 0 => {
-                    self.fetch().and_then(|()| self.copy_up(draft, len))?;
+                    // A copy would give damaged bytes a checksum of their own.
+                    self.fetch().and_then(|()| self.verify(0, len))?;
+                    self.copy_up(draft, len)?;
                 }
                 _ => {
                     let mut state = self.engine.lock();

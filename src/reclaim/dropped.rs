@@ -18,7 +18,7 @@ use crate::index::DroppedRow;
 use crate::namespace::Namespace;
 use crate::node::Branch;
 use crate::store::or_absent;
-use crate::{faults, metadata, store};
+use crate::{metadata, store};
 
 impl Reclaimer {
     /// Retires what is due and that no handle holds, and returns it.
@@ -53,6 +53,11 @@ impl Reclaimer {
         let engine = std::sync::Arc::clone(&self.engine);
         let (store, uuid) = (&engine.env().store, row.dropped.uuid);
         let directory = store.root().join(store::directory_of(uuid));
+        store.named().require_table(uuid)?;
+        if store.named().is_moving(uuid) {
+            engine.env().reclaim.set(engine.env().clock.now().plus(super::RETRY));
+            return Ok(());
+        }
         let mut leaving = Vec::new();
         let mut is_clear = true;
         for entry in fs::read_dir(&directory).into_iter().flatten() {
@@ -92,8 +97,7 @@ impl Reclaimer {
             batch.iter().try_for_each(|&(id, _)| store.delete(id, uuid))?;
         }
         if is_clear {
-            faults::step("remove a store directory")?;
-            or_absent(fs::remove_dir(&directory)).at(&directory)?;
+            store.named().remove_directory(&store::directory_of(uuid))?;
             let sql = engine.step(|state| {
                 state.mend_mirror()?;
                 metadata::remove_dropped(store, &row.dropped)

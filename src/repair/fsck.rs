@@ -13,6 +13,7 @@ use crate::index::{BlobRow, Index};
 use crate::ledger::{DataDirectory, Options, lock_existing_directory};
 use crate::standalone::{Standalone, has_backup, require_not_ahead};
 use crate::store::Store;
+use crate::store::Stores;
 use crate::{metadata, recovery};
 
 type Report<'a> = &'a mut dyn FnMut(Finding) -> Result<()>;
@@ -28,6 +29,7 @@ pub fn fsck(
     out: &mut dyn Write,
     progress: &mut dyn FnMut(&Scrub),
 ) -> Result<bool> {
+    Stores(path).require_all_present()?;
     if repair {
         mend(lock_existing_directory(path)?, &mut |finding| finding.repaired().write(out))?;
     }

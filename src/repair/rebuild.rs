@@ -55,6 +55,11 @@ pub(super) fn rebuild(root: &Path, aside: &Aside) -> Result<Vec<Finding>> {
         }
         Ok(ControlFlow::Continue(()))
     })?;
+    // A blob that is moving to another store can be found twice.
+    for ids in blobs.values_mut() {
+        ids.sort();
+        ids.dedup();
+    }
     let (next_id, next_ts) = (last_id + ID_GAP, number_after_a_loss(last_ts));
     let mut it =
         Rebuild { index: &index, store: Store::new(root)?, next_id, next_ts, unknown: Vec::new() };
@@ -215,9 +220,8 @@ last.ts.0, last.time
     fn take_in(&mut self, home: Uuid, ids: &[BlobId]) -> Result<()> {
         let (live, table, mut nameless) =
             (self.index.tree(At::Live), self.index.container(home)?, Vec::new());
-        let len_of = |id| {
-            self.store.root().join(store::path_of(home, id)).metadata().map_or(0, |it| it.len())
-        };
+        let len_of =
+            |id| self.store.peek(id, home).and_then(|it| it.metadata()).map_or(0, |it| it.len());
         for &id in ids {
             let row = self.index.blob(id)?.filter(|row| row.refs > 0);
             // Something has been appended to it that no known commit has.
@@ -265,7 +269,7 @@ last.ts.0, last.time
     }
 
     fn add_part(&mut self, directory: FileId, home: Uuid, blob: BlobId) -> Result<[Change; 2]> {
-        let path = self.store.root().join(store::path_of(home, blob));
+        let path = self.store.root().join(self.store.locate(blob, home)?);
         let (file, id) = (path.metadata().at(&path)?, self.new_id());
         self.index.add_blob(blob, home)?;
         self.index.set_blob_len(blob, file.len(), file.blocks())?;

@@ -8,6 +8,8 @@ use std::cell::RefCell;
 use std::fmt;
 use std::panic::Location;
 
+/// Held while a replica is written to, or checked.
+pub const REPLICA: u8 = 0;
 /// Held for a pass of the reclaimer.
 pub const RECLAIMER: u8 = 1;
 /// Held while a single host retires dropped tables.
@@ -30,7 +32,7 @@ pub const COMMIT: u8 = 9;
 pub const DRAFT: u8 = 10;
 /// The queue of closed files that a cluster has yet to commit.
 pub const CLOSES: u8 = 11;
-/// The list of the files in a member's cache.
+/// The list of the files in the cache of a member or a follower.
 pub const CACHE: u8 = 12;
 /// The journal of a single host's backup.
 pub const JOURNAL: u8 = 13;

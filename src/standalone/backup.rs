@@ -1,7 +1,7 @@
 //! `backup/`: what rebuilds the index if it is lost.
 //!
 //! `<n>.db` is a copy of the index, and `<n>.journal` is every step since. When the journal has
-//! outgrown the index, a new copy and journal take their place. Only `fsck --repair` reads them, so
+//! outgrown the index, a new copy and journal take their place. Only `fsck --repair` and replicas read them, so
 //! a failure here fails nothing else: it stops the journal, and asks for a new copy.
 
 use std::fs;

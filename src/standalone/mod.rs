@@ -10,19 +10,19 @@ mod journal;
 mod power;
 mod replay;
 
+use std::fs::File;
+use std::path::Path;
 use std::sync::Arc;
 
 pub(crate) use self::backup::{has_backup, require_not_ahead};
 use self::expiry::{Retiring, expire};
 use self::journal::Journal;
-pub(crate) use self::power::number_after_a_loss;
-use self::power::recover_commits;
-pub(crate) use self::replay::{Replayed, replay_backup};
 #[cfg(test)]
-pub(crate) use self::{
-    journal::{frame, read_frame},
-    replay::repeat,
-};
+pub(crate) use self::journal::frame;
+pub(crate) use self::journal::read_frame;
+pub(crate) use self::power::number_after_a_loss;
+use self::power::{recover_commits, require_stores_to_recover};
+pub(crate) use self::replay::{Replayed, changes_of, repeat, replay_backup};
 use crate::engine::{Engine, Seam, Upkeep};
 use crate::error::{Error, Result};
 use crate::format::{Decision, Step, Ts};
@@ -34,6 +34,7 @@ use crate::recovery;
 use crate::recovery::{Recovery, recover_drafts};
 use crate::runtime::{Mutex, rank};
 use crate::store::Blob;
+use crate::store::Stores;
 
 const IDS_PER_LEASE: u64 = 1 << 24;
 
@@ -47,10 +48,14 @@ impl Standalone {
     /// Opens a data directory, and recovers from whatever ended its last owner.
     pub fn open(self: &Arc<Self>, directory: DataDirectory, options: Options) -> Result<Engine> {
         let had_wal = directory.had_wal;
+        for (name, path) in &options.stores {
+            Stores(&directory.path).register(name, path)?;
+        }
         recovery::open(directory, options, Arc::clone(self) as _, |state| {
             if !had_wal {
                 require_not_ahead(state.env().store.root(), state.index())?;
             }
+            require_stores_to_recover(state)?;
             state.env().reserve.resize();
             self.open_journal(state)?;
             let recovery = Recovery::begin(state)?;
@@ -61,6 +66,17 @@ impl Standalone {
                 recover_drafts(state, is_power_cut, |_, saved| saved.synced)
             })
         })
+    }
+
+    /// Under the commit lock: the journal's number and length, and a descriptor to read it through.
+    pub fn end_of_journal(&self, root: &Path) -> Option<(u64, u64, File)> {
+        let mut journal = self.journal.lock();
+        let bytes = journal.file()?.metadata().ok()?.len();
+        Some((
+            journal.number,
+            bytes,
+            File::open(backup::path_of(root, journal.number, backup::JOURNAL)).ok()?,
+        ))
     }
 
     /// Follows a sync. Only a rebuild reads the journal, so nobody waits for this.
@@ -107,6 +123,7 @@ impl Order for Standalone {
     }
 
     fn record(&self, env: &Env, step: &Step, is_urgent: bool) {
+        env.replicate.ring();
         let mut journal = self.journal.lock();
         if !is_urgent {
             journal.append_soon(step);

@@ -197,3 +197,16 @@ fn shorten(index: &IndexWriter, Torn { growth, len }: &Torn) -> Result<()> {
         Ok(())
     }
 }
+
+/// Recovery would take the unsynced bytes in a store that is not mounted for lost.
+pub(super) fn require_stores_to_recover(state: &Namespace) -> Result<()> {
+    let (index, store) = (state.index(), &state.env().store);
+    if !store.has_named {
+        return Ok(());
+    }
+    let unsynced = index.unsynced_blobs(i64::MIN, i64::MAX)?.into_iter().map(|(home, _)| home);
+    let mut homes = unsynced.chain(index.saved_drafts()?.into_iter().map(|draft| draft.home));
+    homes.try_for_each(|home| store.named().require_table(home)).map_err(|error| {
+        crate::Error::Store(format!("{error} It was being written to when the last mount ended"))
+    })
+}

@@ -67,7 +67,7 @@ fn fold(index: &IndexWriter) -> Result<()> {
     index.commit_live_containers()
 }
 
-fn changes_of<'a>(step: &'a Step) -> &'a [Change] {
+pub(crate) fn changes_of<'a>(step: &'a Step) -> &'a [Change] {
     match step {
         Step::Commit { set, .. } => &set.changes,
         Step::Rebase(_, changes) => changes,

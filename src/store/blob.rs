@@ -30,6 +30,8 @@ pub(crate) struct Blob {
 struct Usage {
     exposures: u32,
     extended: bool,
+    /// Its file is being replaced by a copy, which would lack whatever is added.
+    is_leaving: bool,
 }
 
 /// Keeps a blob from being extended.
@@ -68,7 +70,11 @@ impl Blob {
         let mut usage = self.usage.lock();
         // A blob with another name is shared with an import's source, or with a backup.
         let is_ours_alone = |it: std::fs::Metadata| it.len() == len && it.nlink() == 1;
-        if usage.extended || usage.exposures > 0 || !self.file.metadata().is_ok_and(is_ours_alone) {
+        if usage.extended
+            || usage.is_leaving
+            || usage.exposures > 0
+            || !self.file.metadata().is_ok_and(is_ours_alone)
+        {
             return None;
         }
         usage.extended = true;
@@ -76,6 +82,11 @@ impl Blob {
         // What an earlier draft had added may have been cut off again.
         self.overlay.lock().take_if(|it| it.len() > len);
         Some(Extension(Arc::clone(self)))
+    }
+
+    /// Keeps it from being extended for as long as it is open.
+    pub fn mark_leaving(&self) {
+        self.usage.lock().is_leaving = true;
     }
 
     /// What the first `len` bytes of this patch add up to, if that is known without reading them.

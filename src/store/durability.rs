@@ -9,9 +9,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs};
+use nix::sys::statfs::{FUSE_SUPER_MAGIC, fstatfs, statfs};
 use uuid::Uuid;
 
+use super::{Stores, old_path_of};
 use super::{directory_of, path_of};
 use crate::error::{AtPath, Error, Result};
 use crate::faults;
@@ -27,6 +28,7 @@ pub(crate) struct Durability {
     log: File,
     /// `syncfs` does not reach a FUSE daemon, and succeeds all the same.
     pub can_sync_everything: bool,
+    has_named_stores: bool,
     failure: OnceLock<String>,
     /// Store directories whose own names, and those above them, are on disk.
     reachable: Mutex<HashSet<Uuid>>,
@@ -55,11 +57,18 @@ impl Durability {
     pub fn new(root: &Path) -> Result<Self> {
         let path = root.join(WAL_FILE_NAME);
         let log = File::open(&path).at(&path)?;
-        let can_sync_everything = fstatfs(&log).at(&path)?.filesystem_type() != FUSE_SUPER_MAGIC;
+        let stores = Stores(root).names();
+        let reaches = |name: &String| {
+            statfs(&Stores(root).path(name))
+                .is_ok_and(|it| it.filesystem_type() != FUSE_SUPER_MAGIC)
+        };
+        let can_sync_everything = fstatfs(&log).at(&path)?.filesystem_type() != FUSE_SUPER_MAGIC
+            && stores.iter().all(reaches);
         Ok(Self {
             root: root.to_owned(),
             log,
             can_sync_everything,
+            has_named_stores: !stores.is_empty(),
             failure: OnceLock::new(),
             reachable: Mutex::default(),
         })
@@ -82,6 +91,11 @@ impl Durability {
     }
 
     pub fn sync_everything(&self) -> Result<()> {
+        let stores = Stores(&self.root);
+        for name in stores.names().iter().filter(|it| stores.is_present(it)) {
+            let directory = File::open(stores.path(name)).at(name)?;
+            self.attempt("sync everything", || Ok(nix::unistd::syncfs(&directory)?))?;
+        }
         self.attempt("sync everything", || Ok(nix::unistd::syncfs(&self.log)?))
     }
 
@@ -98,6 +112,11 @@ impl Durability {
     pub fn sync_blobs(&self, blobs: &[(Uuid, BlobId)]) -> Result<()> {
         let paths: Vec<_> = blobs.iter().map(|&(home, id)| path_of(home, id)).collect();
         self.sync_paths(paths.iter().map(AsRef::as_ref))?;
+        if self.has_named_stores {
+            // After the others, because a move may have begun meanwhile.
+            let old = Vec::from_iter(blobs.iter().map(|&(home, id)| old_path_of(home, id)));
+            self.sync_paths(old.iter().flat_map(|path| path.ancestors().take(3)))?;
+        }
         self.sync_homes(blobs.iter().map(|(home, _)| *home).collect())
     }
 

@@ -8,6 +8,7 @@ pub(crate) mod checksum;
 pub(crate) mod copy;
 mod durability;
 mod fullness;
+pub(crate) mod named;
 mod page_cache;
 pub(crate) mod patch;
 mod probe;
@@ -32,6 +33,7 @@ use uuid::Uuid;
 pub(crate) use self::blob::{Blob, Exposure, Extension};
 pub(crate) use self::durability::{Durability, rename_durably};
 pub(crate) use self::fullness::{Fullness, Loan};
+pub(crate) use self::named::{Stores, old_directory_of};
 pub(crate) use self::page_cache::{LOST_CACHE, page_cache_number};
 use self::probe::Abilities;
 pub(crate) use self::reserve::{NEARLY_NOTHING, Reserve};
@@ -52,6 +54,8 @@ pub(crate) struct Store {
     root_file: File,
     open: Arc<OpenBlobs>,
     abilities: Mutex<Option<Abilities>>,
+    /// Whether the data directory has any named store.
+    pub has_named: bool,
 }
 
 /// The store directory of a table or database, relative to the data directory.
@@ -62,6 +66,10 @@ pub(crate) fn directory_of(uuid: Uuid) -> PathBuf {
 
 pub(crate) fn path_of(home: Uuid, id: BlobId) -> PathBuf {
     directory_of(home).join(format!("{:016x}", id.0))
+}
+
+pub(crate) fn old_path_of(home: Uuid, id: BlobId) -> PathBuf {
+    old_directory_of(home).join(format!("{:016x}", id.0))
 }
 
 /// The blob that a file in a store directory is, going by its name.
@@ -87,6 +95,7 @@ impl Store {
             root_file,
             open: Arc::default(),
             abilities: Mutex::default(),
+            has_named: root.join(named::STORES).exists(),
         })
     }
 
@@ -94,7 +103,49 @@ impl Store {
         &self.root
     }
 
+    pub fn named(&self) -> Stores<'_> {
+        Stores(&self.root)
+    }
+
+    /// The named store that has a table's store directory, if one has.
+    pub fn holder_of(&self, home: Uuid) -> Option<String> {
+        self.has_named.then(|| self.named().holder_of(&directory_of(home)))?
+    }
+
+    /// Where a blob's file is or would be, relative to the data directory.
+    pub fn locate(&self, id: BlobId, home: Uuid) -> Result<PathBuf> {
+        if self.has_named {
+            let old = old_path_of(home, id);
+            if self.root.join(&old).exists() {
+                return Ok(old);
+            }
+            self.named().require_table(home)?;
+        }
+        Ok(path_of(home, id))
+    }
+
+    /// Opens a blob's file, which may move meanwhile. The inner result is that of the system call.
+    fn open_located(&self, id: BlobId, home: Uuid, flags: OFlag) -> Result<nix::Result<File>> {
+        let mut retries = 0..if self.has_named { 2 } else { 0 };
+        loop {
+            match self.open_file(&self.locate(id, home)?, flags) {
+                Err(Errno::ENOENT) if retries.next().is_some() => {}
+                result => return Ok(result),
+            }
+        }
+    }
+
+    /// It does nothing for a table whose store is not present.
     pub fn create_directory(&self, uuid: Uuid) -> Result<()> {
+        if let Some(name) = self.holder_of(uuid) {
+            let is_lost =
+                !self.root.join(directory_of(uuid)).is_dir() && self.named().is_present(&name);
+            return if is_lost {
+                self.named().make_directory(uuid, &directory_of(uuid), Some(&name))
+            } else {
+                Ok(())
+            };
+        }
         let path = self.root.join(directory_of(uuid));
         faults::step("make a store directory").and_then(|()| fs::create_dir_all(&path)).at(path)
     }
@@ -106,6 +157,7 @@ impl Store {
         let flags = OFlag::O_RDONLY | OFlag::O_CREAT | OFlag::O_EXCL;
         let file = match self.open_file(&path, flags) {
             Err(Errno::ENOENT) => {
+                self.named().require_table(home)?;
                 self.create_directory(home)?;
                 self.open_file(&path, flags)
             }
@@ -120,8 +172,9 @@ impl Store {
         if let Some(blob) = shared {
             return Ok(blob);
         }
-        let path = path_of(home()?, id);
-        match self.open_file(&path, OFlag::O_RDONLY) {
+        let home = home()?;
+        let path = path_of(home, id);
+        match self.open_located(id, home, OFlag::O_RDONLY)? {
             Err(Errno::ENOENT) => Err(Error::Damaged(format!("{} is missing", path.display()))),
             other => Ok(self.adopt_or_share(id, other.at(path)?)),
         }
@@ -129,9 +182,11 @@ impl Store {
 
     /// Opens a blob to check it, which does not keep it from being deleted.
     pub fn peek(&self, id: BlobId, home: Uuid) -> io::Result<File> {
-        match self.open_file(&path_of(home, id), OFlag::O_RDONLY | OFlag::O_NONBLOCK) {
+        let open =
+            |flags| self.open_located(id, home, OFlag::O_RDONLY | flags).map_err(io::Error::other);
+        match open(OFlag::O_NONBLOCK)? {
             // An append has a lease on it for an instant.
-            Err(Errno::EAGAIN) => Ok(self.open_file(&path_of(home, id), OFlag::O_RDONLY)?),
+            Err(Errno::EAGAIN) => Ok(open(OFlag::empty())??),
             other => Ok(other?),
         }
     }
@@ -187,7 +242,7 @@ impl Store {
     }
 
     pub fn holds(&self, id: BlobId, home: Uuid) -> bool {
-        self.root.join(path_of(home, id)).is_file()
+        self.locate(id, home).is_ok_and(|path| self.root.join(path).is_file())
     }
 
     pub fn is_same_file(&self, id: BlobId, home: Uuid, other: &Path) -> bool {
@@ -207,7 +262,12 @@ impl Store {
 
     pub fn delete(&self, id: BlobId, home: Uuid) -> Result<()> {
         let path = self.root.join(path_of(home, id));
-        faults::step("delete a blob").and_then(|()| or_absent(fs::remove_file(&path))).at(path)
+        faults::step("delete a blob").and_then(|()| or_absent(fs::remove_file(&path))).at(&path)?;
+        if self.has_named {
+            or_absent(fs::remove_file(self.root.join(old_path_of(home, id)))).at(path)?;
+            self.named().require_table(home)?;
+        }
+        Ok(())
     }
 
     /// Deletes a damaged file, so that the next open finds the one that takes its place.
@@ -220,7 +280,7 @@ impl Store {
     pub fn link(&self, id: BlobId, from: Uuid, to: Uuid) -> Result<()> {
         self.create_directory(to)?;
         self.delete(id, to)?;
-        let (from, to) = (self.root.join(path_of(from, id)), self.root.join(path_of(to, id)));
+        let (from, to) = (self.root.join(self.locate(id, from)?), self.root.join(path_of(to, id)));
         faults::step("link a blob")?;
         fs::hard_link(&from, &to).or_else(|_| fs::copy(&from, &to).map(drop)).at(to)
     }

@@ -45,10 +45,13 @@ pub(crate) fn survey(
         }
         for directory in list(&shard)? {
             let directory = directory?;
-            let uuid = Uuid::try_parse_ascii(name_of(&directory)).ok();
-            let Some(uuid) = uuid
-                .filter(|&uuid| root.join(directory_of(uuid)) == directory && !directory.is_file())
-            else {
+            // The directory that a table is leaving counts as its own.
+            let name = name_of(&directory);
+            let uuid = Uuid::try_parse_ascii(name.strip_suffix(b".old").unwrap_or(name)).ok();
+            let Some(uuid) = uuid.filter(|&uuid| {
+                root.join(directory_of(uuid)) == directory.with_extension("")
+                    && !directory.is_file()
+            }) else {
                 let _ = visit(&directory, Found::Outside)?;
                 continue;
             };

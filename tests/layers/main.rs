@@ -15,11 +15,11 @@ const PARENT: &str = "self";
 
 /// Each list starts at the bottom.
 const ENGINE: &str = "runtime sys ids error faults heuristics format store index metadata node \
-    view ledger branches parts namespace engine txn report check merge reclaim recovery \
-    standalone cluster repair api internal fuzz";
+    view ledger branches parts namespace engine txn report check merge reclaim placing recovery \
+    standalone cluster replica repair api internal fuzz";
 const MOUNT: &str = "locks tuning output mounts heuristics processes instance callers merging \
     rewriting survey sql control fuse cli config daemon commands";
-const CONTROL: &str = "self client access command ddl history optimize service";
+const CONTROL: &str = "self ioctl client access command ddl history optimize overview service";
 const FUSE: &str = "shared_files file_locks flags replies durations backlog polling metrics nodes \
     kernel_cache queue pending_closes anonymous retries routes open_files open_directories \
     system_files server requests adapter";

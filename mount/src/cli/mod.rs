@@ -11,7 +11,7 @@ use clap::{Args, Parser, Subcommand};
 use uuid::Uuid;
 
 pub use self::helper::arguments;
-pub use self::mount::{LogFormat, MountArgs, MountFlags};
+pub use self::mount::{LogFormat, MountArgs, MountFlags, ReplicaFlags};
 use crate::sql::Engine;
 
 /// Mounts a catalog of databases and tables as a filesystem
@@ -284,11 +284,29 @@ pub enum Command {
         before: OsString,
     },
     /// Read every stored byte back from the disk, and name the parts that are damaged
-    #[command(after_help = "Example:\n  atomicfs scrub ./mnt")]
+    #[command(
+        after_help = "Examples:\n  atomicfs scrub ./mnt\n  atomicfs scrub ./mnt --replica --repair"
+    )]
     Scrub {
         /// The mount point, or any path in it
         mnt: PathBuf,
+        /// Mend what is damaged from the other copy
+        #[arg(long)]
+        repair: bool,
+        /// Check the replica instead: the mount's own, or else the one that `replicate` last wrote
+        #[arg(long)]
+        replica: bool,
     },
+    /// Bring a second copy up to the present, with its history. Only what is new is sent
+    #[command(
+        after_help = "Examples:\n  atomicfs replicate ./mnt /backup/lake\n  atomicfs replicate ./mnt s3://bucket/lake --replica-key-file lake.key"
+    )]
+    Replicate(ReplicateArgs),
+    /// Make a data directory from a replica alone, and take the replica over from its old host
+    #[command(
+        after_help = "Examples:\n  atomicfs recover s3://bucket/lake ./data\n  atomicfs recover /backup/lake ./copy --at 3d --no-takeover"
+    )]
+    Recover(RecoverArgs),
     /// Check a data directory that is not mounted: its index, its stored bytes and its metadata
     #[command(after_help = "Example:\n  atomicfs fsck ./data --repair")]
     Fsck {
@@ -344,4 +362,37 @@ pub struct LogArgs {
     /// Of the commits so far, only the last N
     #[arg(short = 'n', long, value_name = "N")]
     pub last: Option<usize>,
+}
+
+#[derive(Args)]
+pub struct ReplicateArgs {
+    /// The mount point, or any path in it
+    pub mnt: PathBuf,
+    /// `s3://BUCKET/PREFIX`, or a directory
+    pub url: String,
+    /// Write it even though another data directory has, and keep that one out from now on
+    #[arg(long)]
+    pub take_over: bool,
+    #[command(flatten)]
+    pub flags: ReplicaFlags,
+}
+
+#[derive(Args)]
+pub struct RecoverArgs {
+    /// `s3://BUCKET/PREFIX`, or a directory
+    pub url: String,
+    /// The data directory to make, which must be new or empty
+    pub data: PathBuf,
+    /// Recover the catalog as it was then
+    #[arg(long, value_name = "WHEN", long_help = WHEN)]
+    pub at: Option<OsString>,
+    /// Only read the replica, so that its host can go on writing it
+    #[arg(long)]
+    pub no_takeover: bool,
+    /// Put the tables that have this setting `store` into this empty directory. Can be repeated
+    #[arg(long, value_name = "NAME=DIRECTORY", value_parser = mount::parse_store)]
+    pub store: Vec<(String, PathBuf)>,
+    /// The replica is encrypted with the key in this file
+    #[arg(long, value_name = "FILE")]
+    pub replica_key_file: Option<PathBuf>,
 }

@@ -80,6 +80,20 @@ pub struct MountFlags {
     /// How to write the log [default: text]
     #[arg(long, value_name = "FORMAT", ignore_case = true)]
     pub log_format: Option<LogFormat>,
+    /// Change nothing in DATA, and refuse every change. With --replica, follow that replica
+    #[arg(long, value_name = BOOL)]
+    pub read_only: Option<bool>,
+    /// Check every read against the checksums, and mend it from the replica or fail it
+    #[arg(long, value_name = BOOL)]
+    pub verify_reads: Option<bool>,
+    /// Another place for tables' bytes, which a table chooses with its setting `store`. Can be repeated
+    #[arg(long, value_name = "NAME=DIRECTORY", value_parser = parse_store)]
+    pub store: Vec<(String, PathBuf)>,
+    /// Keep a second copy up to date: `s3://BUCKET/PREFIX`, or a directory
+    #[arg(long, value_name = "URL", help_heading = REPLICA)]
+    pub replica: Option<String>,
+    #[command(flatten)]
+    pub replica_flags: ReplicaFlags,
     /// Share the catalog with other hosts, through this path in ZooKeeper, e.g. zk1,zk2,zk3/lake
     #[arg(long, value_name = "HOSTS/PATH", help_heading = CLUSTER, value_parser = parse_zookeeper)]
     pub zookeeper: Option<String>,
@@ -107,7 +121,7 @@ pub struct MountFlags {
     /// How long a change waits for the cluster, and the cluster for a silent host [default: 10s]
     #[arg(long, value_name = "DURATION", help_heading = CLUSTER, value_parser = parse_session)]
     pub cluster_timeout: Option<Duration>,
-    /// How much of the cluster's bytes to keep in the data directory [default: 10GiB]
+    /// How much of a cluster's bytes, or of a followed replica's, to keep in the data directory [default: 10GiB]
     #[arg(long, value_name = "SIZE", help_heading = CLUSTER, value_parser = parse_size)]
     pub cache_size: Option<u64>,
     /// Put a checkpoint in the object store, and trim the log, after this many changes
@@ -116,6 +130,18 @@ pub struct MountFlags {
     pub checkpoint_every: Option<u64>,
 }
 
+// What every command that writes a replica takes.
+#[derive(Args, Clone, Default)]
+pub struct ReplicaFlags {
+    /// The replica is encrypted with the key in this file
+    #[arg(long, value_name = "FILE", help_heading = REPLICA)]
+    pub replica_key_file: Option<PathBuf>,
+    /// How long the replica keeps history [default: 30d, or what it last had if longer]
+    #[arg(long, value_name = "DURATION", help_heading = REPLICA, allow_hyphen_values = true, value_parser = parse_duration)]
+    pub replica_retain: Option<Duration>,
+}
+
+const REPLICA: &str = "Replica";
 const BOOL: &str = "BOOL";
 const CLUSTER: &str = "Cluster";
 
@@ -171,12 +197,35 @@ impl MountFlags {
                 .clone()
                 .or(weaker.zookeeper_key_file.clone()),
             join: self.join.or(weaker.join),
+            read_only: self.read_only.or(weaker.read_only),
+            verify_reads: self.verify_reads.or(weaker.verify_reads),
+            store: [&weaker.store[..], &self.store].concat(),
+            replica: self.replica.clone().or(weaker.replica.clone()),
+            replica_flags: ReplicaFlags {
+                replica_key_file: self
+                    .replica_flags
+                    .replica_key_file
+                    .clone()
+                    .or(weaker.replica_flags.replica_key_file.clone()),
+                replica_retain: self
+                    .replica_flags
+                    .replica_retain
+                    .or(weaker.replica_flags.replica_retain),
+            },
             background_uploads: self.background_uploads.or(weaker.background_uploads),
             cluster_timeout: self.cluster_timeout.or(weaker.cluster_timeout),
             cache_size: self.cache_size.or(weaker.cache_size),
             checkpoint_every: self.checkpoint_every.or(weaker.checkpoint_every),
         }
     }
+}
+
+pub fn parse_store(text: &str) -> Result<(String, PathBuf), &'static str> {
+    let (name, path) = text
+        .split_once('=')
+        .filter(|it| !it.1.is_empty())
+        .ok_or("expected a name and a directory, such as cold=/mnt/big/lake")?;
+    Ok((name.trim().to_owned(), path.into()))
 }
 
 fn parse_timeout(text: &str) -> Result<Duration, String> {

@@ -1,29 +1,35 @@
 //! `atomicfs scrub` and `atomicfs fsck`.
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use atomicfs_engine::Scrub;
+use atomicfs_engine::internal::ReplicaJob;
 use indicatif::ProgressBar;
 use serde_json::Value;
 
+use super::replicas::Worker;
 use crate::control::{Action, Location};
 use crate::output;
+use crate::output::Row;
 
 /// Prints findings as they come, and counts those that are not repaired.
-struct Findings {
+pub struct Findings {
     json: bool,
     progress: ProgressBar,
     unrepaired: u64,
     /// Whether any is of a kind that `fsck --repair` mends.
     can_be_repaired: bool,
     is_any_part_damaged: bool,
+    /// What to do, if there is a second copy.
+    remedy: Option<&'static str>,
     line: Vec<u8>,
 }
 
 impl Findings {
-    fn new(json: bool) -> Result<Self> {
+    pub fn new(json: bool) -> Result<Self> {
         let progress = output::bytes_bar(0)?;
         Ok(Self {
             json,
@@ -31,11 +37,12 @@ impl Findings {
             unrepaired: 0,
             can_be_repaired: false,
             is_any_part_damaged: false,
+            remedy: None,
             line: Vec::new(),
         })
     }
 
-    fn add(&mut self, finding: &Value) -> io::Result<()> {
+    pub fn add(&mut self, finding: &Value) -> io::Result<()> {
         if finding["repaired"] != true {
             let is_of_a_part = !finding["live"].is_null();
             self.unrepaired += 1;
@@ -67,7 +74,7 @@ impl Findings {
         let advice = advice
             .filter(|_| self.can_be_repaired)
             .into_iter()
-            .chain(self.is_any_part_damaged.then(|| parts.to_owned()));
+            .chain(self.remedy.or(self.is_any_part_damaged.then_some(parts)).map(str::to_owned));
         let count = format!(
             "found {} {}",
             self.unrepaired,
@@ -119,16 +126,71 @@ fn show(progress: &ProgressBar, scrub: &Scrub) -> u64 {
     bytes
 }
 
-pub fn scrub(mnt: &Path, json: bool) -> Result<()> {
+pub fn scrub(mnt: &Path, repair: bool, json: bool) -> Result<()> {
     let (location, mut findings) = (Location::of(mnt)?, Findings::new(json)?);
-    let mut scrub = Scrub::default();
+    let (mut scrub, mut replica) =
+        (Scrub::default(), repair.then(|| Worker::of(&location)).transpose()?);
     while !scrub.is_done() {
         let mut rows = location.ask(Action::Scrub(scrub))?;
         scrub = serde_json::from_value(rows.pop().context("the daemon gave no answer")?.into())?;
+        replica.as_mut().map_or(Ok(()), |it| mend(it, &mut rows))?;
         rows.into_iter().try_for_each(|row| findings.add(&row.into()))?;
         show(&findings.progress, &scrub);
     }
+    let has_replica = atomicfs_engine::internal::last_replica(&location.mount.source).is_some();
+    findings.remedy = (has_replica && !repair)
+        .then_some("`atomicfs scrub --repair` mends parts from the replica");
     findings.conclude(scrub.progress().0, None)
+}
+
+/// Mends the stored files that these findings name, and notes in each how that went.
+fn mend(replica: &mut Worker, rows: &mut [Row]) -> Result<()> {
+    let parts = rows.iter().filter(|row| !row["live"].is_null());
+    let files =
+        BTreeSet::from_iter(parts.filter_map(|row| row["file"].as_str().map(str::to_owned)));
+    if files.is_empty() {
+        return Ok(());
+    }
+    for outcome in
+        replica.run(ReplicaJob::Mend(files.into_iter().collect()), &ProgressBar::hidden())?
+    {
+        for row in rows.iter_mut().filter(|row| row["file"] == outcome["file"]) {
+            match outcome["problem"].as_str() {
+                None => row["repaired"] = true.into(),
+                Some(why) => {
+                    row["detail"] = format!(
+                        "{}, and could not be mended: {why}",
+                        row["detail"].as_str().unwrap_or_default()
+                    )
+                    .into();
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+pub fn scrub_replica(mnt: &Path, repair: bool, json: bool) -> Result<()> {
+    let (location, mut findings) = (Location::of(mnt)?, Findings::new(json)?);
+    let (mut replica, mut from, mut bytes) = (Worker::of(&location)?, 0, 0);
+    loop {
+        let mut rows = replica.run(ReplicaJob::Check { from, repair }, &ProgressBar::hidden())?;
+        let step = rows.pop().context("the daemon gave no answer")?;
+        let [next, more, done, total] =
+            ["next", "bytes", "done", "total"].map(|it| step[it].as_u64().unwrap_or(0));
+        rows.into_iter().try_for_each(|row| findings.add(&row.into()))?;
+        (from, bytes) = (next, bytes + more);
+        findings.progress.set_length(bytes / done.max(1) * total);
+        findings.progress.set_position(bytes);
+        if from == 0 {
+            findings.remedy = Some(if repair {
+                "the data directory has no sound copy of what is left"
+            } else {
+                "`atomicfs scrub --replica --repair` mends the replica from the data directory"
+            });
+            return findings.conclude(bytes, None);
+        }
+    }
 }
 
 pub fn fsck(data: &Path, repair: bool, json: bool) -> Result<()> {

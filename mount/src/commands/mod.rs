@@ -7,6 +7,7 @@ mod input;
 mod manuals;
 mod mount;
 mod optimize;
+mod replicas;
 mod running;
 mod status;
 mod umount;
@@ -59,7 +60,12 @@ pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
         Command::Status { mnt } => status::print(&mnt),
         Command::Sync { mnt } => print_json(json, &Location::of(&mnt)?.ask(Action::Sync)?),
         Command::Warm { path } => warm::warm(&path, json),
-        Command::Scrub { mnt } => checking::scrub(&mnt, json),
+        Command::Scrub { mnt, repair, replica: false } => checking::scrub(&mnt, repair, json),
+        Command::Scrub { mnt, repair, replica: true } => {
+            checking::scrub_replica(&mnt, repair, json)
+        }
+        Command::Replicate(args) => replicas::replicate(&args, json),
+        Command::Recover(args) => replicas::recover(args, json),
         Command::Fsck { data, repair } => checking::fsck(&data, repair, json),
         Command::Expire { mnt, before } => {
             print_json(json, &Location::of(&mnt)?.ask(Action::Expire(with_zone(before)))?)

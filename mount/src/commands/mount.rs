@@ -31,6 +31,9 @@ pub fn mount(args: &MountArgs, json: bool) -> Result<()> {
             "mounted; there was no catalog at {place}, so this is a new cluster"
         ));
     }
+    if let Some(problem) = daemon.get("replica").and_then(|it| it["problem"].as_str()) {
+        output::complain(&format!("mounted, but nothing is being replicated yet: {problem}"));
+    }
     if let Some(count @ 1..) = daemon["unfinished"].as_u64() {
         let place = config.mnt.join(".unfinished");
         output::complain(&format!(

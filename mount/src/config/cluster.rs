@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use crate::cli::MountFlags;
 
+pub const CACHE_BYTES: u64 = 10 << 30;
 const AUTH_VARIABLE: &str = "ATOMICFS_ZOOKEEPER_AUTH";
 
 pub fn of(flags: &MountFlags, refound: bool) -> Result<Option<ClusterOptions>> {
@@ -18,7 +19,9 @@ pub fn of(flags: &MountFlags, refound: bool) -> Result<Option<ClusterOptions>> {
         !(join && refound),
         "--refound founds a cluster, which --join forbids; add --join=false"
     );
-    let others = [flags.cache_size, flags.checkpoint_every].iter().any(Option::is_some)
+    let is_follower = flags.read_only == Some(true) && flags.replica.is_some();
+    let others = (flags.cache_size.is_some() && !is_follower)
+        || flags.checkpoint_every.is_some()
         || flags.cluster_timeout.is_some()
         || zookeeper_tls.is_some()
         || join
@@ -32,9 +35,9 @@ pub fn of(flags: &MountFlags, refound: bool) -> Result<Option<ClusterOptions>> {
     Ok(Some(ClusterOptions {
         zookeeper,
         zookeeper_auth: auth(flags.zookeeper_auth_file.as_deref())?,
-        object_store: object_store(url.trim())?,
+        object_store: object_store("--object-store", url.trim())?,
         timeout: flags.cluster_timeout.unwrap_or(Duration::from_secs(10)),
-        cache_bytes: flags.cache_size.unwrap_or(10 << 30),
+        cache_bytes: flags.cache_size.unwrap_or(CACHE_BYTES),
         checkpoint_every: flags.checkpoint_every.unwrap_or(10_000),
         zookeeper_tls,
         refound,
@@ -63,10 +66,11 @@ pub fn is_directory(url: &str) -> bool {
     !url.contains("://") && !url.to_lowercase().starts_with("s3:")
 }
 
-fn object_store(url: &str) -> Result<String> {
+/// `flag` is what the messages call it.
+pub fn object_store(flag: &str, url: &str) -> Result<String> {
     let path = match url.split_once("://").map(|(scheme, rest)| (scheme.to_lowercase(), rest)) {
         None if !is_directory(url) => {
-            bail!("--object-store takes s3://BUCKET/PREFIX, with two slashes")
+            bail!("{flag} takes s3://BUCKET/PREFIX, with two slashes")
         }
         None => url,
         Some((scheme, path)) if scheme == "file" && path.starts_with('/') => path,
@@ -74,18 +78,21 @@ fn object_store(url: &str) -> Result<String> {
             let bucket = rest.split('/').next().unwrap_or_default();
             ensure!(
                 !bucket.is_empty() && !bucket.contains(':') && !rest.contains(['@', '?']),
-                "--object-store takes s3://BUCKET/PREFIX alone; keys go in AWS_ACCESS_KEY_ID and \
+                "{flag} takes s3://BUCKET/PREFIX alone; keys go in AWS_ACCESS_KEY_ID and \
                  AWS_SECRET_ACCESS_KEY, and a server in AWS_ENDPOINT_URL"
             );
             return Ok(format!("s3://{}", rest.trim_end_matches('/')));
         }
         Some(_) => bail!(
-            "--object-store takes s3://BUCKET/PREFIX or a directory; the address of an S3 server \
+            "{flag} takes s3://BUCKET/PREFIX or a directory; the address of an S3 server \
              goes in AWS_ENDPOINT_URL"
         ),
     };
-    let path = crate::mounts::resolve(path.as_ref()).context("--object-store")?;
-    path.into_os_string().into_string().ok().context("the path of --object-store must be UTF-8")
+    let path = crate::mounts::resolve(path.as_ref()).context(flag.to_owned())?;
+    path.into_os_string()
+        .into_string()
+        .ok()
+        .with_context(|| format!("the path of {flag} must be UTF-8"))
 }
 
 fn auth(file: Option<&Path>) -> Result<Option<String>> {

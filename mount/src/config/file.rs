@@ -1,4 +1,4 @@
-//! The config file: TOML whose keys are the flags' names, `data`, `mnt` and `[[snapshots]]`.
+//! The config file: TOML whose keys are the flags' names, `data`, `mnt`, `[stores]` and `[[snapshots]]`.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -26,7 +26,7 @@ pub struct File {
 pub fn parse(text: &str, path: &Path) -> Result<File> {
     let table: Table = text.parse().map_err(|error| explain(text, &error))?;
     let (mut file, mut known, mut seen) = (File::default(), keys::flag_names(), HashSet::new());
-    known.extend(["data", "mnt", "snapshots"].map(str::to_owned));
+    known.extend(["data", "mnt", "snapshots", "stores"].map(str::to_owned));
     let beside = |name: &str, value| {
         let given = plain(name, value)?;
         ensure!(!given.is_empty(), "`{name}` is empty");
@@ -45,6 +45,22 @@ pub fn parse(text: &str, path: &Path) -> Result<File> {
             "zookeeper-key-file" => file.flags.zookeeper_key_file = beside(name, value)?,
             "object-store" if super::cluster::is_directory(&plain(name, value)?) => {
                 file.flags.object_store = beside(name, value)?.map(|it| it.display().to_string());
+            }
+            "replica-key-file" => file.flags.replica_flags.replica_key_file = beside(name, value)?,
+            "replica" if super::cluster::is_directory(&plain(name, value)?) => {
+                file.flags.replica = beside(name, value)?.map(|it| it.display().to_string());
+            }
+            "store" | "stores" => {
+                for (store, path) in value
+                    .as_table()
+                    .context("stores go under [stores], each as NAME = \"DIRECTORY\"")?
+                {
+                    ensure!(
+                        keys::recognise(store, &known).is_err(),
+                        "`{store}` is no name for a store; move it above [stores]"
+                    );
+                    file.flags.store.extend(beside("stores", path)?.map(|it| (store.clone(), it)));
+                }
             }
             "snapshots" => file.snapshots = schedules(value).context("[[snapshots]]")?,
             _ => keys::set(&mut file.flags, name, Some(&plain(name, value)?))?,

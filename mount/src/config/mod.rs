@@ -4,15 +4,17 @@ mod cluster;
 mod file;
 mod keys;
 mod options;
+pub mod replica;
 mod text;
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use atomicfs_engine::Options;
-use atomicfs_engine::internal::ClusterOptions;
+use atomicfs_engine::internal::{ClusterOptions, ReplicaOptions};
 use serde_json::{Value, json};
 use tracing::Level;
 
@@ -24,6 +26,10 @@ pub struct Config {
     pub mnt: PathBuf,
     pub options: Options,
     pub cluster: Option<ClusterOptions>,
+    pub replica: Option<ReplicaOptions>,
+    pub read_only: bool,
+    /// How much of a replica a follower keeps.
+    pub cache_bytes: u64,
     pub foreground: bool,
     pub allow_other: bool,
     pub passthrough: bool,
@@ -60,12 +66,27 @@ impl Config {
         options.transaction_timeout = flags.txn_timeout.unwrap_or(options.transaction_timeout);
         options.sync_within = flags.sync.unwrap_or(options.sync_within);
         options.writes = flags.writes.unwrap_or_default();
+        options.verify_reads = flags.verify_reads == Some(true);
+        let stores = BTreeMap::from_iter(flags.store.clone()).into_iter();
+        options.stores = stores
+            .map(|(name, path)| Ok((name, crate::mounts::resolve(&path)?)))
+            .collect::<Result<_>>()?;
+        let (read_only, replica) = (flags.read_only == Some(true), replica::of_mount(&flags)?);
+        let is_for_one_host =
+            read_only || replica.is_some() || options.verify_reads || !options.stores.is_empty();
+        ensure!(
+            !is_for_one_host || flags.zookeeper.is_none(),
+            "--replica, --read-only, --verify-reads and --store are for a single host, and not for a member of a cluster"
+        );
         let missing = "give DATA and MNT, or set `data` and `mnt` in the config file";
         Ok(Self {
             data: args.data.clone().or(file.data).context(missing)?,
             mnt: args.mnt.clone().or(file.mnt).context(missing)?,
             options,
             cluster: cluster::of(&flags, args.refound)?,
+            replica,
+            read_only,
+            cache_bytes: flags.cache_size.unwrap_or(cluster::CACHE_BYTES),
             foreground: flags.foreground == Some(true),
             allow_other: flags.allow_other == Some(true),
             passthrough: flags.no_passthrough != Some(true),
@@ -73,7 +94,7 @@ impl Config {
             metrics_listen: flags.metrics_listen,
             log_level: flags.log_level.unwrap_or(Level::INFO),
             log_format: flags.log_format.unwrap_or_default(),
-            snapshots: file.snapshots,
+            snapshots: if read_only { Vec::new() } else { file.snapshots },
             text,
         })
     }
@@ -81,6 +102,7 @@ impl Config {
     /// What `--dry-run` prints.
     pub fn describe(&self) -> Value {
         let options = &self.options;
+        let store = |(name, path): &(String, PathBuf)| json!({ "name": name, "path": path.to_string_lossy() });
         let schedule = |it: &Schedule| json!({ "name": it.name, "every_seconds": it.every.as_secs_f64(), "keep": it.keep });
         json!({
             "data": self.data.to_string_lossy(),
@@ -99,6 +121,10 @@ impl Config {
             "log_level": self.log_level.as_str().to_lowercase(),
             "log_format": self.log_format,
             "cluster": self.cluster.as_ref().map(cluster::describe),
+            "replica": self.replica.as_ref().map(replica::describe),
+            "read_only": self.read_only,
+            "verify_reads": options.verify_reads,
+            "stores": Vec::from_iter(options.stores.iter().map(store)),
             "snapshots": Vec::from_iter(self.snapshots.iter().map(schedule)),
         })
     }

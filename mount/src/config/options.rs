@@ -31,7 +31,7 @@ pub fn parse(options: &[String]) -> Result<Given> {
             _ if key.starts_with("x-") || key.starts_with("X-") => {}
             ("exec" | "noexec", None) => given.no_exec = key == "noexec",
             ("sync", None) => keys::set(&mut given.flags, key, Some("always"))?,
-            ("ro", _) => bail!("a catalog cannot be mounted `ro`; bind-mount one of its snapshots"),
+            ("ro", None) => given.flags.read_only = Some(true),
             ("uid" | "gid" | "umask", _) => {
                 bail!("there is no `{key}`: each file has its own owner and mode")
             }

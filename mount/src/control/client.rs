@@ -135,7 +135,13 @@ impl Location {
         ensure!(request.len() <= MAX_REQUEST_BYTES, TOO_LARGE);
         let path = self.mount.point.join(".system").join(FILE);
         let send = || {
-            let mut file = File::options().read(true).write(true).open(&path)?;
+            let mut file = match File::options().read(true).write(true).open(&path) {
+                Err(error) if error.raw_os_error() == Some(libc::EROFS) => {
+                    return File::open(&path)
+                        .and_then(|file| super::ioctl::send(&file, &request).map(|()| file));
+                }
+                other => other?,
+            };
             file.write_all(&request)?;
             file.rewind().map(|()| file)
         };

@@ -8,12 +8,15 @@ mod client;
 mod command;
 mod ddl;
 mod history;
+pub mod ioctl;
 mod optimize;
+mod overview;
 mod service;
 
 use std::ffi::OsString;
 use std::time::Duration;
 
+use atomicfs_engine::internal::{Question, ReplicaJob};
 use atomicfs_engine::{Purpose, Scrub};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -100,6 +103,10 @@ pub enum Action {
     },
     /// One step of a scrub. The last row says where the next step begins.
     Scrub(Scrub),
+    /// A question of a replica's writer. Each row has some `bytes` of the answer.
+    Question(Question),
+    /// A job on the replica that the daemon keeps up to date.
+    Replica(ReplicaJob),
 }
 
 impl Action {
@@ -113,6 +120,7 @@ impl Action {
             Self::Pin { .. } | Self::Commit(_) | Self::Rename(_) => "committing",
             Self::Log { .. } | Self::Diff(_) => "reading history",
             Self::Clone { .. } => "cloning",
+            Self::Replica(ReplicaJob::Send) => "replicating",
             _ => return None,
         })
     }

@@ -3,17 +3,17 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use atomicfs_engine::internal::CatalogCluster;
+use atomicfs_engine::internal::{CatalogCluster, CatalogReplicas};
 use atomicfs_engine::internal::{CatalogExt, check_snapshot_name};
-use atomicfs_engine::{DropOptions, Error, Permission, Report};
-use serde_json::{Value, json};
+use atomicfs_engine::{DropOptions, Error, Permission};
+use serde_json::json;
 
 use super::access::Requester;
 use super::command::{Command, row};
 use super::optimize::{Jobs, Stream};
+use super::overview::{identify, status};
 use super::{Action, Outcome, Request, ddl, history};
 use crate::instance::Instance;
-use crate::processes::{self, Stat};
 
 /// What a request has asked to have kept until its descriptor is closed.
 #[derive(Default)]
@@ -74,6 +74,11 @@ impl Service {
         held: &mut Held,
     ) -> Result<(), Error> {
         let (catalog, caller) = (command.catalog(), command.caller());
+        if self.instance.settings().read_only
+            && matches!(action, Action::Begin | Action::Optimize { dry_run: false })
+        {
+            return Err(Error::MountedReadOnly);
+        }
         match action {
             Action::Status => row(out, &status(command)?),
             Action::Sync => {
@@ -162,56 +167,35 @@ impl Service {
                     .expire(caller, &before)
                     .and_then(|()| row(out, &json!({ "ts": before.ts() })))
             }
-            Action::Adopt(_) | Action::Scrub(_) if !command.is_privileged() => {
-                Err(Error::NotPermitted("only root and the daemon's own user can do that"))
+            Action::Adopt(_) | Action::Scrub(_) | Action::Question(_) | Action::Replica(_) => {
+                run_privileged(command, action, out, held)
             }
-            Action::Scrub(scrub) => {
-                let mut scrub = scrub.clone();
-                catalog.scrub(&mut scrub, out).and_then(|()| row(out, &json!(scrub)))
-            }
-            Action::Adopt(files) => history::adopt(command, files, out),
         }
     }
 }
 
-fn identify(command: &Command) -> Value {
-    let pid = std::process::id();
-    let started = Stat::of(pid).map(|stat| stat.started);
-    let unfinished = command.catalog().summary().ok().map(|it| it.unfinished);
-    let cluster = command.catalog().cluster_status().map(|it| (it.has_founded, it.waiting_closes));
-    let (has_founded, closes) = cluster.unwrap_or_default();
-    json!({
-        "pid": pid, "started": started, "pid_namespace": processes::pid_namespace(),
-        "unfinished": unfinished,
-        "has_founded": has_founded, "waiting_closes": closes,
-    })
-}
-
-fn status(command: &Command) -> Result<Value, Error> {
-    let settings = command.instance().settings();
-    let mut status = json!({
-        "mount": settings.mnt.to_string_lossy(),
-        "data": settings.data.to_string_lossy(),
-        "pid": std::process::id(),
-        "version": env!("CARGO_PKG_VERSION"),
-        "passthrough": command.instance().has_passthrough(),
-    });
-    if let (Value::Object(status), Value::Object(summary)) =
-        (&mut status, json!(command.catalog().summary()?))
-    {
-        status.extend(summary);
+/// The actions that name everything in the catalog, or reach into the data directory.
+fn run_privileged(
+    command: &Command,
+    action: &Action,
+    out: &mut dyn Write,
+    held: &mut Held,
+) -> Result<(), Error> {
+    const REFUSED: Error = Error::NotPermitted("only root and the daemon's own user can do that");
+    let catalog = command.catalog();
+    match action {
+        _ if !command.is_privileged() => Err(REFUSED),
+        Action::Scrub(scrub) => {
+            let mut scrub = scrub.clone();
+            catalog.scrub(&mut scrub, out).and_then(|()| row(out, &json!(scrub)))
+        }
+        Action::Question(question) => {
+            let (bytes, kept) = catalog.answer_writer(question)?;
+            *held = Held::Value(kept);
+            bytes.chunks(1 << 16).try_for_each(|bytes| row(out, &json!({ "bytes": bytes })))
+        }
+        Action::Replica(job) => catalog.run_replica_job(job, out),
+        Action::Adopt(files) => history::adopt(command, files, out),
+        _ => Err(REFUSED),
     }
-    let within = settings.options.sync_within;
-    status["cluster"] = json!(command.catalog().cluster_status());
-    status["metrics_listen"] = json!(settings.metrics_listen);
-    status["sync_seconds"] = within.as_secs_f64().into();
-    // The report of space names other users' tables, transactions and processes.
-    let mut lines = Vec::new();
-    if command.is_privileged() {
-        command.catalog().report(Report::Space, &mut lines)?;
-    }
-    let space: Vec<Value> =
-        serde_json::Deserializer::from_slice(&lines).into_iter().flatten().collect();
-    status["space"] = command.is_privileged().then_some(space).into();
-    Ok(status)
 }

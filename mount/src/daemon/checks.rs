@@ -9,6 +9,7 @@ use nix::unistd::{AccessFlags, access, geteuid};
 
 use super::device::PATH as DEVICE;
 use crate::config::Config;
+use crate::config::replica;
 use crate::mounts;
 
 /// Returns the data directory and the mount point, resolved.
@@ -32,6 +33,10 @@ pub fn paths(config: &Config) -> Result<(PathBuf, PathBuf)> {
             !store.starts_with(&data) && !store.starts_with(&mnt),
             "the object store is inside the data directory or the mount point; it must outlast both"
         );
+    }
+    config.replica.iter().try_for_each(|it| replica::require_apart(it, &data, &mnt))?;
+    for (name, path) in &config.options.stores {
+        ensure!(!path.starts_with(&mnt), "the store {name:?} is inside the mount point");
     }
     for mount in mounts::all()?.iter().filter(|mount| mount.is_ours) {
         if mount.source == data && !mount.is_dead() {

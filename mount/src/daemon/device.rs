@@ -67,6 +67,7 @@ fn mount(data: &Path, mnt: &Path, config: &Config) -> Result<OwnedFd> {
     let options = format!("subtype={},default_permissions{other}", mounts::SUBTYPE);
     let mut flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOATIME;
     flags.set(MsFlags::MS_NOEXEC, config.no_exec);
+    flags.set(MsFlags::MS_RDONLY, config.read_only);
     let device = File::options().read(true).write(true).open(PATH).context(PATH)?;
     let (fd, mode, uid, gid) = (device.as_raw_fd(), mnt.metadata()?.mode(), getuid(), getgid());
     let all = format!("fd={fd},rootmode={mode:o},user_id={uid},group_id={gid},{options}");
@@ -74,7 +75,8 @@ fn mount(data: &Path, mnt: &Path, config: &Config) -> Result<OwnedFd> {
         Ok(()) => Ok(device.into()),
         Err(Errno::EPERM) => {
             let exec = if config.no_exec { ",noexec" } else { "" };
-            through_helper(data, mnt, &format!("{options},nosuid,nodev,noatime{exec}"))
+            let writes = if config.read_only { ",ro" } else { "" };
+            through_helper(data, mnt, &format!("{options},nosuid,nodev,noatime{exec}{writes}"))
         }
         Err(errno) => Err(std::io::Error::from(errno).into()),
     }

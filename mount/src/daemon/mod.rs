@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use anyhow::{Context, Result};
-use atomicfs_engine::internal::CatalogCluster;
+use atomicfs_engine::internal::{CatalogCluster, CatalogReplicas};
 use atomicfs_engine::{Catalog, Error};
 use fuser::{BackingId, Session, SessionACL};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -87,7 +87,7 @@ pub fn mount(config: &Config, is_launched: bool) -> Result<()> {
     let services =
         (endpoint, Scheduler::start(instance, &config.snapshots)?, Background::start(instance)?);
     if is_launched {
-        launch::report_ready(|| log.move_to(data))?;
+        launch::report_ready(|| log.move_to(&instance.settings().work))?;
     }
     let passthrough = instance.has_passthrough();
     let (data, mnt) = (&*config.data.to_string_lossy(), &*mnt.to_string_lossy());
@@ -111,10 +111,14 @@ fn open(
 ) -> Result<Instance> {
     let options = config.options.clone();
     let deadline = Instant::now() + WAIT_FOR_LOCK;
-    let catalog = loop {
-        let opened = match &config.cluster {
-            Some(cluster) => Catalog::open_in_cluster(&data, &options, cluster),
-            None => Catalog::open(&data, options.clone()),
+    let mut catalog = loop {
+        let opened = match (&config.cluster, &config.replica) {
+            (Some(cluster), _) => Catalog::open_in_cluster(&data, &options, cluster),
+            (None, Some(replica)) if config.read_only => {
+                Catalog::follow(&data, options.clone(), replica, config.cache_bytes)
+            }
+            (None, None) if config.read_only => Catalog::open_read_only(&data, options.clone()),
+            (None, _) => Catalog::open(&data, options.clone()),
         };
         match opened {
             Err(Error::Locked(_)) if Instant::now() < deadline => {
@@ -123,17 +127,22 @@ fn open(
             other => break other?,
         }
     };
+    if let Some(replica) = config.replica.as_ref().filter(|_| !config.read_only) {
+        catalog.replicate_to(replica)?;
+    }
     checks::clear_dead_mount(&mnt)?;
     fs::create_dir_all(&mnt).with_context(|| format!("cannot make {}", mnt.display()))?;
     let is_stacked =
         [statfs::OVERLAYFS_SUPER_MAGIC, statfs::ECRYPTFS_SUPER_MAGIC, statfs::FUSE_SUPER_MAGIC]
             .contains(&statfs::statfs(&data)?.filesystem_type());
     let settings = Settings {
+        work: catalog.work_directory().to_owned(),
         data,
         mnt,
         options,
         metrics_listen,
-        is_member: config.cluster.is_some(),
+        is_member: config.cluster.is_some() || (config.read_only && config.replica.is_some()),
+        read_only: config.read_only,
         stack_depth: if is_stacked { 2 } else { 1 },
         uid: nix::unistd::geteuid().as_raw(),
         gid: nix::unistd::getegid().as_raw(),
@@ -142,7 +151,7 @@ fn open(
 }
 
 fn connect(server: &Arc<Server>, own: &OwnMount) -> Result<Session<Adapter>> {
-    let (data, device) = (&server.settings().data, own.device().try_clone()?);
+    let (data, device) = (&server.settings().work, own.device().try_clone()?);
     let adapter = Adapter::new(Arc::clone(server));
     let session = Session::from_fd(adapter, device, SessionACL::All, fuser::Config::default())?;
     let number = own.mount().device.to_string_lossy().into_owned();

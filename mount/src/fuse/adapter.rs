@@ -10,9 +10,10 @@ use atomicfs_engine::internal::NodeExt;
 use atomicfs_engine::{AttrChange, Node, XattrMode};
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, TimeOrNow, WriteFlags,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, TimeOrNow,
+    WriteFlags,
 };
 
 use super::file_locks::{self, END, Family, Lock};
@@ -25,6 +26,7 @@ use super::server::DependsOn::{Everything, Listing, Name, Nothing, OwnHandle};
 use super::server::Server;
 use super::system_files;
 use crate::callers::Call;
+use crate::control::ioctl;
 
 /// What fuser calls.
 pub struct Adapter(Arc<Server>);
@@ -387,6 +389,29 @@ impl Filesystem for Adapter {
             }
             let write = Write { key: file.0, offset, how, flags: Flags(flags.0) };
             bytes::write(server, call, write, data, reply);
+        });
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        file: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        data: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let is_ours = command == ioctl::ADD_TO_REQUEST && system_files::owns_handle(file.0);
+        let Some(bytes) = ioctl::bytes_of(data).filter(|_| is_ours).map(<[u8]>::to_vec) else {
+            return reply.error(Errno::ENOTTY);
+        };
+        self.0.serve(request, "ioctl", node, move |server, _| {
+            match server.system().add_to_request(file.0, &bytes) {
+                Some(Ok(())) => reply.ioctl(0, &[]),
+                _ => reply.error(Errno::EINVAL),
+            }
         });
     }
 

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
-use atomicfs_engine::internal::CatalogCluster;
+use atomicfs_engine::internal::{CatalogCluster, CatalogReplicas};
 use atomicfs_engine::{Catalog, Error, Report};
 use serde_json::Value;
 
@@ -89,6 +89,7 @@ impl Metrics {
             writeln!(out, "atomicfs_space_bytes{{holder=\"{holder}\"}} {bytes}")?;
         }
         write_cluster(catalog, out)?;
+        write_copies(catalog, out)?;
         Ok(write_durations(durations, out)?)
     }
 
@@ -125,6 +126,37 @@ fn write_cluster(catalog: &Catalog, out: &mut dyn Write) -> io::Result<()> {
         metric(out, name, value, help)?;
     }
     Ok(())
+}
+
+fn write_copies(catalog: &Catalog, out: &mut dyn Write) -> Result<(), Error> {
+    let (stores, moving, _) = catalog.stores();
+    if !stores.is_empty() {
+        metric(
+            out,
+            "stores_absent",
+            stores.iter().filter(|it| !it.present).count(),
+            "Named stores that are not mounted.",
+        )?;
+        metric(out, "moving_tables", moving, "Tables on their way to another store.")?;
+    }
+    let Some(it) = catalog.replica_status()? else { return Ok(()) };
+    for (name, value, help) in [
+        ("replica_lag_commits", it.lag_commits, "Commits that the replica lacks."),
+        ("replica_problem", it.problem.is_some().into(), "Whether `status` names a problem."),
+        (
+            "replica_transferred_bytes_total",
+            it.transferred_bytes,
+            "Bytes of parts sent or fetched.",
+        ),
+    ] {
+        metric(out, name, value, help)?;
+    }
+    Ok(metric(
+        out,
+        "replica_lag_seconds",
+        it.lag_seconds,
+        "The age of the oldest commit that the replica lacks.",
+    )?)
 }
 
 fn write_durations(durations: &Durations, out: &mut dyn Write) -> io::Result<()> {

@@ -220,7 +220,7 @@ impl SystemFiles {
         let directory = if self.instance.catalog().is_disk_full() {
             std::env::temp_dir()
         } else {
-            self.instance.settings().data.clone()
+            self.instance.settings().work.clone()
         };
         let mut out = BufWriter::new(tempfile::spooled_tempfile_in(MAX_IN_MEMORY, directory));
         let held = write(&mut out)?;

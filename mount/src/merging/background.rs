@@ -15,6 +15,9 @@ pub struct Background(Arc<Instance>, Option<JoinHandle<()>>);
 
 impl Background {
     pub fn start(instance: &Arc<Instance>) -> io::Result<Self> {
+        if instance.settings().read_only {
+            return Ok(Self(Arc::clone(instance), None));
+        }
         let own = Arc::clone(instance);
         let thread = thread::Builder::new().name("merge".to_owned()).spawn(move || {
             tuning::lower_disk_priority();

@@ -9,7 +9,7 @@ use std::io::Write;
 use serde_json::{Map, Value};
 
 pub use self::progress::{bytes_bar, while_waiting};
-pub use self::table::{Table, fields, table};
+pub use self::table::{Table, cell, fields, table};
 
 pub type Row = Map<String, Value>;
 

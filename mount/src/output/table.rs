@@ -15,7 +15,7 @@ fn duration(seconds: f64) -> String {
         .map_or_else(|_| format!("{seconds}s"), |span| format!("{span:#}"))
 }
 
-fn cell(field: &str, value: &Value) -> String {
+pub fn cell(field: &str, value: &Value) -> String {
     match (field, value) {
         (_, Value::Null) => "-".to_owned(),
         (_, Value::Array(items)) if items.is_empty() => "-".to_owned(),

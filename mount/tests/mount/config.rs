@@ -113,7 +113,7 @@ fn what_is_wrong_is_named() {
         failure(&dry_run(config, &[]), reason);
     }
     failure(&dry_run(b"\n# caf\xE9", &[]), "line 2 is not UTF-8");
-    failure(&dry_run(EXAMPLE, &["-o", "ro"]), "bind-mount one of its snapshots");
+    failure(&dry_run(EXAMPLE, &["-o", "remount"]), "unmount, and mount");
     failure(&dry_run(EXAMPLE, &["-o", "retain"]), "`retain` needs a value");
 }
 

@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use uuid::Uuid;
 
 pub(super) use self::layout::{Layout, Sink, TAIL_BYTES};
-pub(super) use self::pool::{Pool, Urgency};
+pub(crate) use self::pool::{Job, Pool, Urgency};
 use self::series::Budget;
 pub(super) use self::series::{Occasion, PIECE_BYTES, Series};
 use super::bucket::{Bucket, Portion};
@@ -285,7 +285,7 @@ fn damaged(id: Uuid, key: &str, problem: &str) -> Error {
     Error::Damaged(format!("{id}/{key} in the object store {problem}"))
 }
 
-pub(super) fn is_zeros(bytes: &[u8]) -> bool {
+pub(crate) fn is_zeros(bytes: &[u8]) -> bool {
     bytes.chunks(256).all(|some| some.iter().fold(0, |any, byte| any | byte) == 0)
 }
 

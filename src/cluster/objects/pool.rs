@@ -10,7 +10,7 @@ use crate::runtime::{self, Condvar, Mutex};
 const IDLE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::cluster) enum Urgency {
+pub(crate) enum Urgency {
     /// A caller is waiting for just this.
     Now,
     /// It is done ahead of need, or is one of very many. Such work gets half of the threads at most.
@@ -19,7 +19,7 @@ pub(in crate::cluster) enum Urgency {
 
 type Work = Box<dyn FnOnce() + Send>;
 
-pub(in crate::cluster) struct Pool(Arc<Shared>);
+pub(crate) struct Pool(Arc<Shared>);
 
 struct Shared {
     name: &'static str,
@@ -38,7 +38,7 @@ struct State {
 }
 
 /// The result of work that has been started.
-pub(in crate::cluster) struct Job<T>(Arc<(Mutex<Option<Result<T>>>, Condvar)>);
+pub(crate) struct Job<T>(Arc<(Mutex<Option<Result<T>>>, Condvar)>);
 
 impl<T> Job<T> {
     pub fn wait(self) -> Result<T> {

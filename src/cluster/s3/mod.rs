@@ -19,8 +19,8 @@ use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use object_store::{
-    BackoffConfig, GetOptions, GetRange, MultipartUpload, ObjectStore, ObjectStoreExt, PutPayload,
-    RetryConfig,
+    BackoffConfig, GetOptions, GetRange, MultipartUpload, ObjectStore, ObjectStoreExt, PutMode,
+    PutPayload, RetryConfig,
 };
 use tokio::runtime::Runtime;
 
@@ -219,6 +219,19 @@ impl Bucket for Client {
                 (result, _) => return result,
             }
         }
+    }
+
+    fn put_new(&self, key: &str, bytes: &[u8]) -> Result<bool> {
+        use object_store::Error::{AlreadyExists, Precondition};
+        let (path, len, bytes) =
+            (Path::from(key), bytes.len() as u64, PutPayload::from(bytes.to_vec()));
+        let put = || async {
+            match self.store.put_opts(&path, bytes.clone(), PutMode::Create.into()).await {
+                Err(AlreadyExists { .. } | Precondition { .. }) => Ok(false),
+                other => other.map(|_| true),
+            }
+        };
+        self.with_keys(|| self.wait(len, put()))
     }
 
     fn has(&self, key: &str) -> Result<bool> {

@@ -1,0 +1,375 @@
+//! `atomicfs recover`: makes a data directory out of a replica.
+//!
+//! The directory is marked until the last step, so it cannot be mounted half made. Another run keeps the bytes
+//! that have been fetched.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io::Write;
+use std::ops::ControlFlow;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::ReplicaOptions;
+use super::mending::open_to_mend;
+use super::objects::{Replica, pack_key};
+use super::replay::{Replay, Until, base_at, newest_base, no_base};
+use super::upload::bytes_in;
+use super::writer::Writer;
+use crate::check::{Finding, findings_for};
+use crate::engine::{Snapshot, Transaction};
+use crate::error::{AtPath, Error, Result};
+use crate::format::{
+    Action, BACKUP_DIRECTORY, ChangeSet, Clock, INDEX_FILE_NAME, NEW_FILE_NAME, Piece,
+    RECOVERING_FILE_NAME, REDO_FILE_NAME, Subject, Time, Ts, WAL_FILE_NAME,
+};
+use crate::ids::{BlobId, FileId, TxnId};
+use crate::index::{At, Commit, Counter, IndexWriter, Pieces, Sweep, User};
+use crate::ledger::{DataDirectory, Options, When, lock_marked_directory};
+use crate::node::Caller;
+use crate::placing::wanted_store;
+use crate::report::Line;
+use crate::standalone::{Standalone, number_after_a_loss};
+use crate::store::{self, Store, Stores, or_absent};
+use crate::txn::{Purpose, commit, restore};
+
+const PIECES: &str = "recovering.db";
+/// Far more ids than the lost host can have used since.
+const ID_GAP: u64 = 1 << 32;
+const BATCH: u32 = 1024;
+
+/// What to recover, and how.
+#[derive(Default)]
+pub struct RecoverOptions {
+    /// A commit, in any of the ways in which `restore` takes one. `None` is the newest.
+    pub at: Option<OsString>,
+    /// Whether the replica's writer is kept out from now on.
+    pub takes_over: bool,
+    /// See [`Options::stores`].
+    pub stores: Vec<(String, PathBuf)>,
+}
+
+struct Recovery<'a> {
+    replica: Arc<Replica>,
+    root: &'a Path,
+    pieces: Pieces,
+    end: u64,
+}
+
+/// Makes a data directory at `data`. It writes a line for each part that the replica cannot give, and then one
+/// with the commit. `progress` hears of the bytes that are fetched and to be fetched.
+pub fn recover(
+    options: &ReplicaOptions,
+    data: &Path,
+    how: &RecoverOptions,
+    out: &mut dyn Write,
+    progress: &mut dyn FnMut(u64, u64),
+) -> Result<()> {
+    let replica = Replica::open(options, false)?;
+    let (newest, _) = newest_base(&replica, u64::MAX)?.ok_or_else(|| no_base(&replica))?;
+    let directory = lock_marked_directory(data, RECOVERING_FILE_NAME)?;
+    let root = directory.path.clone();
+    for name in [REDO_FILE_NAME, WAL_FILE_NAME, INDEX_FILE_NAME] {
+        or_absent(fs::remove_file(root.join(name))).at(name)?;
+    }
+    or_absent(fs::remove_dir_all(root.join(BACKUP_DIRECTORY))).at(BACKUP_DIRECTORY)?;
+    how.stores.iter().try_for_each(|(name, path)| Stores(&root).register(name, path))?;
+    let mut it = Recovery {
+        end: replica.end(newest)?,
+        replica,
+        root: &root,
+        pieces: Pieces::open(&root.join(PIECES))?,
+    };
+    let (mut replay, mut wanted) = it.find(how.at.as_deref())?;
+    if how.takes_over {
+        let end = Writer::take_over(&root, options)?.notes.next - 1;
+        // The old host has gone on meanwhile.
+        if std::mem::replace(&mut it.end, end) < end && how.at.is_none() {
+            drop(replay);
+            (replay, wanted) = it.find(None)?;
+        }
+    }
+    let Replay { index, point, .. } = replay;
+    let (last, damaged) =
+        index.transaction(|| Ok((index.newest_commit()?, it.fetch_blobs(&index, progress)?)))?;
+    findings_for(&index, &damaged)?.iter().try_for_each(|finding| finding.write(out))?;
+    let id = point.next_id.max(it.pieces.last_blob()?.0) + ID_GAP;
+    let (time, author) =
+        (Clock::default().now().max(Time(last.time.0 + 1)), Caller::current().author());
+    let set = ChangeSet {
+        id: TxnId(id),
+        time,
+        author,
+        action: Action::Recover,
+        subject: Subject::File(FileId::ROOT),
+        changes: Vec::new(),
+        host: None,
+    };
+    let newest_ts =
+        newest_base(&it.replica, it.end)?.map_or(point.ts, |(_, base)| base.point.ts.max(point.ts));
+    index.transaction(|| {
+        index.apply(number_after_a_loss(newest_ts), &set)?;
+        index.set_counter(Counter::RetainSecs, Some(point.retain_secs))?;
+        index.set_counter(Counter::NextId, Some(id + 1))
+    })?;
+    drop(it);
+    index.install(&root)?;
+    finish(directory, Some(wanted.ts).filter(|ts| *ts != last.ts))?;
+    Line::default()
+        .with("ts", wanted.ts.0)
+        .time("time", wanted.time)
+        .with("data", root.to_string_lossy())
+        .write(out)
+}
+
+/// Opens the new catalog once, which writes its metadata, and makes it what it was at `back_to`.
+fn finish(directory: DataDirectory, back_to: Option<Ts>) -> Result<()> {
+    let root = directory.path.clone();
+    let engine = Arc::new(
+        Arc::new(Standalone::default())
+            .open(DataDirectory { had_wal: false, ..directory }, Options::default())?,
+    );
+    if let Some(ts) = back_to {
+        let (me, then) = (Caller::current(), Snapshot::of_kept(&engine, &mut engine.lock(), ts));
+        let transaction = Transaction::begin(&engine, &me)?;
+        restore(&engine, &me, transaction.root(), Path::new(""), &then)?;
+        commit(&engine, &me, transaction.root(), Purpose::Restore)?;
+    }
+    engine.sync()?;
+    engine.env().durability.sync_everything()?;
+    for name in [PIECES, RECOVERING_FILE_NAME] {
+        fs::remove_file(root.join(name)).at(name)?;
+    }
+    engine.env().durability.sync_paths([Path::new("")])
+}
+
+impl Recovery<'_> {
+    fn replay(&self, base: u64, until: Until) -> Result<Replay> {
+        Replay::new(
+            &self.replica,
+            base..self.end,
+            until,
+            &self.root.join(NEW_FILE_NAME),
+            &self.pieces,
+        )
+    }
+
+    /// An index that has the commit which `when` names, and that commit.
+    fn find(&self, when: Option<&OsStr>) -> Result<(Replay, Commit)> {
+        let name = when.map_or(&b"latest"[..], OsStr::as_encoded_bytes);
+        let until = match When::of_user(name, Clock::default().now()) {
+            When::Latest => Until::End,
+            When::Ts(ts) => Until::Ts(ts),
+            When::Time(time) => Until::Time(time),
+            When::Name => Until::Ts(self.pinned(name)?),
+        };
+        // The newest base that is not after the commit, or else the oldest.
+        let mut first = None;
+        for number in self.replica.bases()?.into_iter().rev().filter(|it| *it < self.end) {
+            let base = match base_at(&self.replica, number) {
+                Err(Error::Damaged(_)) if until != Until::End => None,
+                other => other?,
+            };
+            first = base.as_ref().map(|_| number).or(first);
+            if base.is_some_and(|it| !until.is_before(it.point.ts, it.point.time)) {
+                break;
+            }
+        }
+        let mut base = first.ok_or_else(|| no_base(&self.replica))?;
+        let (mut replay, mut found) = self.replay_to(base, until)?;
+        // The commit may have been made between the last entry and the next base, whose history then has it.
+        while let Some(next) = replay.next_base.filter(|it| *it > base) {
+            drop(replay);
+            let (before, earlier) = (found.map(|it| it.ts), std::mem::replace(&mut base, next));
+            (replay, found) = self.replay_to(next, until)?;
+            if found.map(|it| it.ts) < before {
+                drop(replay);
+                (replay, found) = self.replay_to(earlier, until)?;
+                break;
+            }
+        }
+        let oldest = replay.index.commit_from(Ts::ZERO)?.map_or(0, |it| it.ts.0);
+        let found = found.ok_or_else(|| Error::Expired(format!(
+            "the replica does not have that moment whole; near it, it has commit {oldest} and commit {}", replay.point.ts.0)))?;
+        Ok((replay, found))
+    }
+
+    fn replay_to(&self, base: u64, until: Until) -> Result<(Replay, Option<Commit>)> {
+        let replay = self.replay(base, until)?;
+        let (index, head) = (&replay.index, replay.index.newest_commit()?);
+        let lacks_live_bytes = index.transaction(|| self.expire_what_lacks_bytes(index))?;
+        let found = match until {
+            // Only at a point is it known that whatever is lacking was damaged before it could be sent.
+            _ if lacks_live_bytes && head.ts != replay.point.ts => None,
+            Until::End => Some(head),
+            Until::Ts(ts) => index.commit(ts)?,
+            Until::Time(time) => index.commit_by_time(time)?,
+        };
+        Ok((replay, found))
+    }
+
+    fn pinned(&self, name: &[u8]) -> Result<Ts> {
+        let mut end = self.end;
+        while let Some((number, _)) = newest_base(&self.replica, end)? {
+            if let Some(pin) = self.replay(number, Until::End)?.index.pin(name)? {
+                return Ok(pin.ts);
+            }
+            end = number;
+        }
+        Err(Error::Expired(format!(
+            "{:?} is not a commit, a time, an age such as 5m, or a snapshot in the replica",
+            String::from_utf8_lossy(name)
+        )))
+    }
+
+    /// A commit's bytes can have been reclaimed before they were sent. Says whether the newest lacks any.
+    fn expire_what_lacks_bytes(&self, index: &IndexWriter) -> Result<bool> {
+        index.forget_work()?;
+        for set in index.staged_sets()? {
+            while index.discard_staged(set, BATCH)? {}
+        }
+        let (mut ranges, mut lacks_live_bytes) = (Vec::new(), false);
+        index.each_use(&mut |it| {
+            for extent in it.record.extents() {
+                match it.user {
+                    _ if extent.len <= self.pieces.sum_of(extent.blob)?.len => {}
+                    User::Past(created, deleted) => ranges.push((created, deleted)),
+                    _ => lacks_live_bytes = true,
+                }
+            }
+            Ok(())
+        })?;
+        for (created, deleted) in ranges {
+            index
+                .unpinned_commits(created, deleted, u32::MAX)?
+                .into_iter()
+                .try_for_each(|it| index.expire_commit(it))?;
+        }
+        let mut sweep = Sweep::new(Ts::ZERO, Ts::NEWEST);
+        while !sweep.is_done() {
+            sweep = index.sweep(&sweep, BATCH)?;
+        }
+        Ok(lacks_live_bytes)
+    }
+
+    /// Makes the store directories, and gives each blob one. Returns the homes, with how much of each blob is used.
+    fn place_blobs(
+        &self,
+        index: &IndexWriter,
+        store: &Store,
+    ) -> Result<HashMap<BlobId, (Uuid, u64)>> {
+        let (stores, mut blobs) = (store.named(), HashMap::<BlobId, (Uuid, u64)>::new());
+        for (id, uuid) in index.containers()? {
+            let live = index.tree(At::Live);
+            let is_table =
+                live.record(id)?.is_some_and(|it| it.value.parent() != Some(FileId::ROOT));
+            let directory = store::directory_of(uuid);
+            match wanted_store(live, id)?.filter(|it| is_table && stores.names().contains(it)) {
+                Some(name) if !self.root.join(&directory).exists() => {
+                    stores.make_directory(uuid, &directory, Some(&name))?;
+                }
+                _ => store.create_directory(uuid)?,
+            }
+        }
+        index.each_use(&mut |it| {
+            for extent in it.record.extents() {
+                let (_, len) = blobs.entry(extent.blob).or_default();
+                *len = extent.len.max(*len);
+            }
+            Ok(())
+        })?;
+        for (id, (home, _)) in &mut blobs {
+            let own = index.blob(*id)?.map(|row| row.home).filter(|it| !it.is_nil());
+            *home = own.or(self.pieces.last_of(*id)?.map(|it| it.home)).unwrap_or_default();
+            *home = index.container(*home)?.map_or(Uuid::nil(), |_| *home);
+            index.blob_moved(*id, *home)?;
+        }
+        Ok(blobs)
+    }
+
+    /// Returns the blobs that the replica cannot give whole. Each ends where the damage begins.
+    fn fetch_blobs(
+        &self,
+        index: &IndexWriter,
+        progress: &mut dyn FnMut(u64, u64),
+    ) -> Result<Vec<(BlobId, Finding)>> {
+        let store = Arc::new(Store::new(self.root)?);
+        let blobs = self.place_blobs(index, &store)?;
+        let (mut packs, mut done, mut total) = (Vec::new(), 0, 0);
+        for (pack, _) in self.pieces.packs_with_bytes()? {
+            let pieces = self.pieces.in_pack(pack)?.into_iter();
+            let used = Vec::from_iter(
+                pieces.filter_map(|it| Some(Piece { home: blobs.get(&it.blob)?.0, ..it })),
+            );
+            total += used.iter().map(Piece::len).sum::<u64>();
+            packs.extend((!used.is_empty()).then_some((pack, used)));
+        }
+        let (mut damage, own) = (BTreeMap::<BlobId, (u64, String)>::new(), Arc::clone(&store));
+        self.replica.in_parallel(
+            packs,
+            move |it, (pack, pieces)| fetch_pack(it, &own, &pack_key(pack), &pieces),
+            |(bytes, failed)| {
+                done += bytes;
+                progress(done, total);
+                for (blob, found) in failed {
+                    damage.entry(blob).and_modify(|it| it.0 = it.0.min(found.0)).or_insert(found);
+                }
+                Ok(ControlFlow::Continue(()))
+            },
+        )?;
+        for (&id, &(home, used)) in &blobs {
+            let (sum, file) = (self.pieces.sum_of(id)?, open_to_mend(&store, id, home)?);
+            if sum.len < used {
+                damage.insert(
+                    id,
+                    (
+                        0,
+                        "it was damaged or missing when it was to be sent to the replica"
+                            .to_owned(),
+                    ),
+                );
+            } else if index.blob(id)?.is_some_and(|row| row.sum.len == sum.len && row.sum != sum) {
+                damage
+                    .insert(id, (0, "it was damaged before it was sent to the replica".to_owned()));
+            } else {
+                index.set_sum(id, sum)?;
+            }
+            file.set_len(damage.get(&id).map_or(sum.len, |it| it.0))?;
+            let len = index.blob(id)?.map_or(0, |row| row.sum.len).max(used);
+            index.set_blob_len(id, len, file.metadata()?.blocks())?;
+        }
+        let finding =
+            |(id, (_, detail))| (id, Finding { problem: "replica", detail, ..Finding::default() });
+        Ok(damage.into_iter().map(finding).collect())
+    }
+}
+
+type Failures = Vec<(BlobId, (u64, String))>;
+
+/// Writes the pieces that their files lack. Returns the bytes of all, and where each that is damaged begins.
+fn fetch_pack(
+    replica: &Replica,
+    store: &Store,
+    key: &str,
+    pieces: &[Piece],
+) -> Result<(u64, Failures)> {
+    let (mut pack, mut failures) = (None, Vec::new());
+    for piece in pieces {
+        let file: File = open_to_mend(store, piece.blob, piece.home)?;
+        if bytes_in(&file, piece).is_some() {
+            continue;
+        }
+        if pack.is_none() {
+            pack = Some(replica.get(key)?);
+        }
+        match replica.open_piece(piece, pack.as_ref().and_then(Option::as_deref), 0) {
+            Ok(bytes) => file.write_all_at(&bytes, piece.before.len)?,
+            Err(error) => failures.push((piece.blob, (piece.before.len, error.to_string()))),
+        }
+    }
+    Ok((pieces.iter().map(Piece::len).sum(), failures))
+}
