@@ -20,6 +20,7 @@ from . import (
     latency,
     merging,
     parquet,
+    replica,
     report,
     scale,
     small_files,
@@ -43,6 +44,7 @@ PARTS = {
     "views": views.run,
     "cluster": cluster.run,
     "lake": lake.run,
+    "replica": replica.run,
     "scale": scale.run,
 }
 
