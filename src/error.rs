@@ -28,7 +28,7 @@ pub enum Error {
     NotEmpty,
     #[error("no such attribute")]
     NoAttribute,
-    #[error("only attributes in the `user.` namespace are stored")]
+    #[error("only ACLs, and attributes in the `user.` namespace, are stored")]
     ForeignAttribute,
     #[error("the handle is not open for writing")]
     NotAWriter,
@@ -97,6 +97,10 @@ pub enum Error {
     StrictRmdir,
     #[error("holds more than --max-drop-bytes ({limit} bytes); use `atomicfs drop --force`")]
     DropTooLarge { limit: u64 },
+    #[error("{0:?} has the setting protect=on; turn that off first, with `atomicfs set`")]
+    Protected(PathBuf),
+    #[error("{path:?} would pass its max_bytes of {}; remove files from it, or raise that with `atomicfs set`", bytesize::ByteSize(*limit))]
+    OverQuota { path: PathBuf, limit: u64 },
     #[error("the UUID {0} is in use")]
     UuidInUse(Uuid),
     #[error("no detached table matches")]
@@ -255,7 +259,8 @@ impl Error {
             | Self::OutsideTable
             | Self::LevelChange { .. }
             | Self::NotPermitted(_)
-            | Self::DropTooLarge { .. } => libc::EPERM,
+            | Self::DropTooLarge { .. }
+            | Self::Protected(_) => libc::EPERM,
             Self::ReadOnly | Self::MountedReadOnly => libc::EROFS,
             Self::CutOff(_) | Self::ClosesWaiting(_) | Self::Later(_) => libc::ENETUNREACH,
             Self::OutcomeUnknown => libc::ETIMEDOUT,
@@ -268,7 +273,9 @@ impl Error {
             Self::Conflict(_) | Self::Cancelled => libc::ECANCELED,
             Self::Denied | Self::DeniedAt(_) | Self::Revoked => libc::EACCES,
             Self::DiskFull | Self::CutShort | Self::NoRoomToMerge => libc::ENOSPC,
-            Self::TooMany { .. } | Self::TooManyParts { .. } => libc::EDQUOT,
+            Self::TooMany { .. } | Self::TooManyParts { .. } | Self::OverQuota { .. } => {
+                libc::EDQUOT
+            }
             Self::Damaged(_)
             | Self::IndexDamaged(_)
             | Self::SyncFailed(_)

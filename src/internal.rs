@@ -6,15 +6,17 @@
 //! Three hidden items cannot be here, because they are parts of documented types: `Access::Reserve`,
 //! `AttrChange::drop_privileges` and `Error::Later`.
 
-pub use crate::api::{CatalogCluster, CatalogExt, CatalogReaders, CatalogReplicas};
+pub use crate::api::{
+    CatalogCluster, CatalogExt, CatalogReaders, CatalogReplicas, CatalogWatching,
+};
 pub use crate::cluster::{ClusterOptions, ClusterStatus, ZooKeeperTls};
 pub use crate::engine::ListingExt;
 pub use crate::error::ErrorExt;
-pub use crate::format::LockRange;
+pub use crate::format::{LockRange, is_acl};
 pub use crate::heuristics::{is_hidden_directory, is_hidden_file, is_parquet};
 pub use crate::ledger::{Cache, check_snapshot_name, parse_duration};
 pub use crate::merge::{Files, Optimize, Progress, Rewriter, Task, Verdict};
-pub use crate::metadata::SortKey;
+pub use crate::metadata::{KNOWN_SETTINGS, SortKey, check_setting};
 pub use crate::node::{CallerExt, EntryExt, NodeExt};
 pub use crate::parts::{
     Backing, HandleEvents, HandleExt, HandleLocks, HandleWrites, Holder, Parting,

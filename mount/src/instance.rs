@@ -97,12 +97,12 @@ impl Instance {
         }
     }
 
-    /// Deletes unfinished files if the disk needs their space to store this many bytes.
+    /// Gives up old history and unfinished files, if the disk needs their space to store this many bytes.
     pub fn make_room_for(&self, bytes: u64) {
         if self.catalog.should_make_room(bytes)
             && let Err(error) = self.catalog.make_room(bytes)
         {
-            tracing::warn!(%error, "unfinished files could not give way");
+            tracing::warn!(%error, "history and unfinished files could not give way");
         }
     }
 }

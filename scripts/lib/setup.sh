@@ -86,7 +86,7 @@ need_test_tools() {
         setpriv:util-linux strace:strace restic:restic borg:borgbackup java:default-jre-headless \
         mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs bindfs:bindfs \
         eatmydata:eatmydata jq:jq git:git vim:vim rclone:rclone podman:podman crun:crun busybox:busybox-static \
-        /usr/sbin/logrotate:logrotate smbclient:smbclient
+        /usr/sbin/logrotate:logrotate smbclient:smbclient setfacl:acl tmux:tmux
     need_servers /usr/sbin/smbd:samba
     need_postgresql
     need_zookeeper

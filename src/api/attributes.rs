@@ -7,6 +7,7 @@ use super::Catalog;
 use crate::check::checksum_of;
 use crate::error::{Error, Result};
 use crate::format::LINEAGE;
+use crate::format::{ACCESS_ACL, Acl, is_acl};
 use crate::metadata::sql;
 use crate::namespace::XattrMode;
 use crate::node::{AttrChange, Caller, Entry, Node};
@@ -28,7 +29,17 @@ impl Catalog {
     /// The value of an extended attribute. `user.atomicfs.checksum` reads whatever of the file has
     /// not been summed yet.
     pub fn xattr(&self, node: Node, name: &OsStr) -> Result<Vec<u8>> {
-        if !name.as_bytes().starts_with(b"user.") {
+        if name.as_bytes() == ACCESS_ACL {
+            let state = self.lock();
+            let xattrs = state.xattrs(node)?;
+            let acl = xattrs
+                .contains_key(ACCESS_ACL)
+                .then(|| state.record(node))
+                .transpose()?
+                .and_then(|it| Acl::of(&xattrs, it.permissions));
+            return acl.map(|it| it.to_bytes()).ok_or(Error::NoAttribute);
+        }
+        if !name.as_bytes().starts_with(b"user.") && !is_acl(name.as_bytes()) {
             return Err(Error::NoAttribute);
         }
         if name == sql::CHECKSUM {
@@ -63,6 +74,11 @@ impl Catalog {
         value: Option<&[u8]>,
         mode: XattrMode,
     ) -> Result<()> {
+        if is_acl(name.as_bytes()) {
+            return self
+                .engine
+                .change(|state| state.plan_set_acl(caller, node, name.as_bytes(), value));
+        }
         self.engine.change(|state| state.plan_set_xattr(caller, node, name, value, mode))
     }
 }

@@ -10,6 +10,7 @@ use super::Catalog;
 use crate::engine::Snapshot;
 use crate::error::{Error, Result};
 use crate::format::Decision;
+use crate::ledger::AuditEntry;
 use crate::ledger::check_snapshot_name;
 use crate::namespace::Plan;
 use crate::node::{Caller, Entry};
@@ -37,7 +38,11 @@ impl Catalog {
                     "only root and the daemon's user can expire history",
                 ));
             }
-            Ok(Plan::of(Decision::GiveUp(before.commit())))
+            let entry = AuditEntry::of_expiry(state.now(), caller.author(), before.commit());
+            Ok(Plan::of(Decision::GiveUp(before.commit())).then(move |state| {
+                state.audit(&entry);
+                Ok(())
+            }))
         })
     }
 
@@ -75,8 +80,8 @@ impl Catalog {
     /// Writes a line for each kept commit up to `until` that changed something under `path`, oldest
     /// first, and says whether anything was at the path in any of them.
     ///
-    /// With `after`, it begins after that one, and leaves out no change: those of a commit that is no
-    /// longer kept count for the next that is.
+    /// With `after`, it begins after that one. It leaves out no change: those of commits that are no longer
+    /// kept are in a line whose action is `expired`, and which names nobody.
     pub fn log(
         &self,
         caller: &Caller,

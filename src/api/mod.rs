@@ -13,6 +13,7 @@ mod reports;
 mod tables;
 mod transactions;
 mod upkeep;
+mod watching;
 
 use std::sync::Arc;
 
@@ -22,6 +23,7 @@ pub use self::cluster::open_simulated;
 pub use self::mounting::CatalogExt;
 pub use self::readers::CatalogReaders;
 pub use self::replicas::CatalogReplicas;
+pub use self::watching::CatalogWatching;
 use crate::cluster::Cluster;
 use crate::engine::Engine;
 use crate::merge::Merges;

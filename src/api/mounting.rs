@@ -11,6 +11,7 @@ use crate::error::{Error, ErrorExt, Result};
 use crate::ledger::Cache;
 use crate::merge::{Optimize, Rewriter};
 use crate::namespace::{Version, join_path};
+use crate::node::Permission;
 use crate::node::{Caller, Entry, Node, NodeExt, Target};
 use crate::report::awaited_by;
 use crate::store::NEARLY_NOTHING;
@@ -56,6 +57,12 @@ pub impl Catalog {
             Some(id) => state.numbered(caller, id.0),
             None => Err(Error::NotADirectory),
         }
+    }
+
+    /// Like [`Caller::may`], but it also follows the node's ACL.
+    fn allows(&self, caller: &Caller, node: Node, permission: Permission) -> Result<bool> {
+        let state = self.lock();
+        caller.may_use(&state.record(node)?, permission, || state.xattrs(node))
     }
 
     /// Whether a node is the draft of a committed file, and not for this caller to read.
@@ -132,6 +139,13 @@ pub impl Catalog {
         self.lock().transactions().require_whole(branch)
     }
 
+    /// Whether only `history` keeps the purged table or database with this UUID on disk.
+    fn is_left_to_history(&self, uuid: Uuid) -> Result<bool> {
+        let state = self.lock();
+        let row = state.index().container(uuid)?.map(|id| state.index().dropped(id)).transpose()?;
+        row.flatten().map_or(Ok(false), |row| state.history_shows(&row))
+    }
+
     /// What keeps the dropped table or database with this UUID on disk, or `None` if it is gone.
     fn awaited_by(&self, uuid: Uuid) -> Result<Option<String>> {
         let state = self.lock();
@@ -142,14 +156,22 @@ pub impl Catalog {
     /// Whether [`make_room`](Self::make_room) should come before this many more bytes are stored.
     fn should_make_room(&self, bytes: u64) -> bool {
         let env = self.engine.env();
-        env.has_expendable_files()
-            && (env.reserve.is_disk_full()
-                || env.reserve.free_bytes() < bytes.saturating_add(NEARLY_NOTHING))
+        env.should_shorten_history(bytes)
+            || (env.has_expendable_files()
+                && (env.reserve.is_disk_full()
+                    || env.reserve.free_bytes() < bytes.saturating_add(NEARLY_NOTHING)))
     }
 
-    /// Deletes unfinished files whose writers were told of their failure, to store this many bytes.
+    /// To store this many bytes, gives up old history, and then unfinished files whose writers were told of their failure.
     fn make_room(&self, bytes: u64) -> Result<()> {
-        self.engine.env().ask_for_room(bytes);
+        let env = self.engine.env();
+        if env.should_shorten_history(bytes) {
+            self.reclaimer.lock().pass_leaving_room_for(bytes)?;
+        }
+        if !self.should_make_room(bytes) {
+            return Ok(());
+        }
+        env.ask_for_room(bytes);
         self.reclaim()
     }
 

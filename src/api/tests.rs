@@ -1,5 +1,6 @@
 //! What depends on the passing of time, with a clock that the tests drive.
 
+mod history;
 mod readers;
 
 use std::time::Duration;
@@ -20,10 +21,14 @@ struct Fixture {
 }
 
 impl Fixture {
-    /// A catalog with the table `db/t`, and the default `retain` of 8 minutes.
+    /// A catalog with the table `db/t`, the default `retain` of 8 minutes, and no history beyond.
     fn new() -> Self {
+        Self::with(Options { history: Some(Duration::ZERO), ..Options::default() })
+    }
+
+    fn with(options: Options) -> Self {
         let directory = tempfile::tempdir().unwrap();
-        let catalog = Catalog::open(directory.path(), Options::default()).unwrap();
+        let catalog = Catalog::open(directory.path(), options).unwrap();
         let it = Self { catalog, me: Caller::current(), directory };
         it.mkdir("", "db");
         it.mkdir("db", "t");

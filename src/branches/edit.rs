@@ -14,6 +14,8 @@ use crate::ids::{BlobId, FileId, Serial};
 use crate::index::Growth;
 use crate::ledger::{NewCommit, Occasion};
 use crate::node::Branch;
+use crate::node::Caller;
+use crate::view::Place;
 use crate::view::writes_of;
 
 /// The most names that one file can have, as on ext4.
@@ -197,6 +199,24 @@ impl Branches {
             self.stage(edit.branch, &changes, &edit.growths)?;
         }
         edit.growths.iter().for_each(|growth| self.record_sum(growth));
+        Ok(())
+    }
+
+    /// Adds to `edit` something new at `link`, with what it inherits from its directory and `more` attributes.
+    pub fn add_new(
+        &self,
+        edit: &mut Edit,
+        (caller, place, link): (&Caller, &Place, &Link),
+        (id, mut record): (FileId, Record),
+        more: Xattrs,
+    ) -> Result<()> {
+        let mut xattrs = place.inherit(self.index(), caller, &mut record)?;
+        xattrs.extend(more);
+        edit.bind(link, None, Some(Named::of(id, &record)));
+        edit.create(id, record);
+        if !xattrs.is_empty() {
+            edit.set_xattrs(id, xattrs);
+        }
         Ok(())
     }
 

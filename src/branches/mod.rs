@@ -9,6 +9,7 @@
 //! Invariants: an open transaction holds its base commit, and only one in [`Phase::Open`] can be changed.
 
 mod edit;
+mod quotas;
 mod transactions;
 
 use std::cell::Cell;
@@ -131,6 +132,8 @@ impl Branches {
             dropped: BTreeMap::new(),
             writes: Writes::default(),
             restored: BTreeSet::new(),
+            restores: Vec::new(),
+            growth: BTreeMap::new(),
         };
         self.transactions.open.insert(branch.id, txn);
         self.hold(branch.base);
@@ -167,14 +170,19 @@ impl Branches {
     pub fn stage(&mut self, branch: Branch, changes: &[Change], growths: &[Growth]) -> Result<()> {
         self.require_writable(branch)?;
         let writes = writes_of(self.index(), branch, changes)?;
+        let gains = self.gains(branch, changes)?;
         let next = self.head().ts.next();
         self.write(|index| {
             index.stage(branch.id, branch.base, changes)?;
             growths.iter().try_for_each(|growth| index.grow(growth, next))
         })?;
+        self.watch_for_quotas(branch, changes.iter().filter_map(Change::container));
         let it = self.transactions.get_mut(branch)?;
         it.changes += changes.len() as u64;
         it.writes.add(writes);
+        for (id, more) in gains {
+            *it.growth.entry(id).or_default() += more;
+        }
         for change in changes {
             it.containers.extend(change.container());
             if let Change::Dropped { id, now } = change {

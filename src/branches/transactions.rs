@@ -6,6 +6,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use crate::error::{Error, Result};
+use crate::format::Ts;
 use crate::format::{Author, Dropped, Time, Writes};
 use crate::ids::{FileId, TxnId};
 use crate::node::{Branch, Caller, DotDir};
@@ -33,6 +34,10 @@ pub(crate) struct Txn {
     pub writes: Writes,
     /// What was at the paths that it has restored.
     pub restored: BTreeSet<FileId>,
+    /// Those paths, each with the commit that it has gone back to.
+    pub restores: Vec<(Vec<u8>, Ts)>,
+    /// If anything has a quota: the bytes that it has added to each table and database.
+    pub growth: BTreeMap<FileId, i128>,
 }
 
 pub(crate) enum Phase {
@@ -129,6 +134,10 @@ impl Transactions {
 
     pub fn note_restored(&mut self, branch: Branch, id: FileId) -> Result<()> {
         self.get_mut(branch).map(|it| _ = it.restored.insert(id))
+    }
+
+    pub fn note_restore(&mut self, branch: Branch, path: &[u8], to: Ts) -> Result<()> {
+        self.get_mut(branch).map(|it| it.restores.push((path.to_vec(), to)))
     }
 
     pub fn is_merge(&self, branch: Branch) -> bool {

@@ -29,7 +29,7 @@ impl Cluster {
             needed.commits.extend(needs_commit(state, ts)?.then_some(ts));
         }
         if !things.tables.is_empty() {
-            let (held, since) = (state.held_tables()?, state.now().minus(state.env().retain));
+            let (held, since) = (state.held_tables()?, state.drops_due_by());
             let due = state.index().dropped_due(since)?;
             let is_needed = |id: &&FileId| {
                 held.iter().any(|(table, _)| table == *id) || !due.iter().any(|row| row.id == **id)

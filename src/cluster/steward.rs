@@ -129,9 +129,7 @@ impl Member<'_> {
     }
 
     fn release_tables(&self) -> Result<()> {
-        let due = |state: &mut Namespace| {
-            state.index().dropped_due(state.now().minus(state.env().retain))
-        };
+        let due = |state: &mut Namespace| state.index().dropped_due(state.drops_due_by());
         let waiting =
             Vec::from_iter(self.step(due)?.iter().filter(|it| !it.reclaiming).map(|it| it.id));
         for some in waiting.chunks(BATCH) {
@@ -150,12 +148,17 @@ impl Member<'_> {
             loop {
                 let batch = u32::try_from(BATCH).unwrap_or(u32::MAX);
                 let commits = self.step(|state| state.index().unpinned_commits(from, to, batch))?;
-                let commits: Vec<Ts> = commits.iter().map(|commit| commit.ts).collect();
+                let mut commits: Vec<Ts> = commits.iter().map(|commit| commit.ts).collect();
                 let Some(last) = commits.last().filter(|_| !self.cluster.steward.is_stopped())
                 else {
                     break;
                 };
                 from = last.next();
+                self.step(|state| {
+                    commits.retain(|ts| {
+                        !state.is_in_history(*ts) || state.is_purged(*ts).unwrap_or(false)
+                    })
+                });
                 self.release_unless_needed(Unused { commits, ..Unused::default() })?;
             }
         }

@@ -2,9 +2,11 @@
 
 use std::ffi::OsStr;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use super::Engine;
 use crate::error::Result;
+use crate::format::Time;
 use crate::format::Ts;
 use crate::namespace::Namespace;
 use crate::namespace::snapshot_root;
@@ -14,12 +16,18 @@ use crate::node::{Caller, Node};
 pub struct Snapshot {
     engine: Arc<Engine>,
     ts: Ts,
+    rounded_to: Option<Time>,
 }
 
 impl Snapshot {
     /// The commit's number.
     pub fn ts(&self) -> u64 {
         self.ts.0
+    }
+
+    /// The commit's time, if it stands in for a later one that history has not kept.
+    pub fn rounded_to(&self) -> Option<SystemTime> {
+        self.rounded_to.map(Into::into)
     }
 
     /// The root of the catalog as it was then.
@@ -33,9 +41,9 @@ impl Snapshot {
 
     pub(crate) fn hold(engine: &Arc<Engine>, when: &OsStr) -> Result<Self> {
         let mut state = engine.lock();
-        let ts = state.commit_named(when)?;
+        let (ts, rounded_to) = state.commit_named(when)?;
         state.hold(ts);
-        Ok(Self { engine: Arc::clone(engine), ts })
+        Ok(Self { engine: Arc::clone(engine), ts, rounded_to })
     }
 
     pub(crate) fn capture(engine: &Arc<Engine>, caller: &Caller) -> Result<Self> {
@@ -51,7 +59,7 @@ impl Snapshot {
     /// The same, for any commit that the index has.
     pub(crate) fn of_kept(engine: &Arc<Engine>, state: &mut Namespace, ts: Ts) -> Self {
         state.hold(ts);
-        Self { engine: Arc::clone(engine), ts }
+        Self { engine: Arc::clone(engine), ts, rounded_to: None }
     }
 }
 

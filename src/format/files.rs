@@ -14,3 +14,5 @@ pub(crate) const ASIDE_DIRECTORY: &str = "aside";
 pub(crate) const RECOVERING_FILE_NAME: &str = "recovering";
 /// It marks a directory that only caches a replica.
 pub(crate) const FOLLOWER_FILE_NAME: &str = "follower";
+/// The audit trail, oldest first.
+pub(crate) const AUDIT_FILE_NAMES: [&str; 2] = ["audit.1.jsonl", "audit.jsonl"];

@@ -3,6 +3,7 @@
 //! Nothing here does I/O. Values are encoded with postcard unless they say otherwise, so the order of
 //! their fields and variants is part of the format.
 
+mod acl;
 mod change;
 mod draft;
 mod extent;
@@ -20,14 +21,16 @@ mod upkeep;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub use self::acl::is_acl;
+pub(crate) use self::acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
 pub(crate) use self::change::{Action, Author, Change, ChangeSet, Dropped, Subject, staged_set};
 pub(crate) use self::draft::{
     Base, Continuation, DraftState, Origin, Progress, SavedDraft, SavedTail, Unfinished,
 };
 pub(crate) use self::extent::Extent;
 pub(crate) use self::files::{
-    ASIDE_DIRECTORY, BACKUP_DIRECTORY, FOLLOWER_FILE_NAME, FORMAT_VERSION, INDEX_FILE_NAME,
-    NEW_FILE_NAME, RECOVERING_FILE_NAME, REDO_FILE_NAME, WAL_FILE_NAME,
+    ASIDE_DIRECTORY, AUDIT_FILE_NAMES, BACKUP_DIRECTORY, FOLLOWER_FILE_NAME, FORMAT_VERSION,
+    INDEX_FILE_NAME, NEW_FILE_NAME, RECOVERING_FILE_NAME, REDO_FILE_NAME, WAL_FILE_NAME,
 };
 pub(crate) use self::lineage::{LINEAGE, merged_from, record_lineage};
 pub(crate) use self::locks::HeldLock;

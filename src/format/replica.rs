@@ -58,6 +58,7 @@ pub(crate) struct Point {
     /// No id that it uses is this high.
     pub next_id: u64,
     pub retain_secs: u64,
+    pub history_secs: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -12,8 +12,8 @@ pub(crate) use self::names::{
 };
 pub use self::names::{is_hidden_directory, is_hidden_file, is_parquet};
 pub(crate) use self::timing::{
-    CLOCK_TICK, JUST_NOW, LONGEST_EMPTYING, PROMPT_RELEASE, PURGE_GRACE, REMOVAL_MEMORY,
-    REOPENED_WITHIN, SEEN_WITHIN, SETTLE, STRAY_SLACK, TIME_TO_FOLLOW,
+    CLOCK_TICK, JUST_NOW, LONGEST_EMPTYING, LOSS_EVERY, LOSSES_AT_ONCE, PROMPT_RELEASE,
+    PURGE_GRACE, REMOVAL_MEMORY, REOPENED_WITHIN, SEEN_WITHIN, SETTLE, STRAY_SLACK, TIME_TO_FOLLOW,
 };
 
 /// `cp` copies a large file in steps of at least this size. So such a step is taken to be part of a

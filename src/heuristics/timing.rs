@@ -47,3 +47,9 @@ pub(crate) const CLOCK_TICK: Duration = Duration::from_millis(10);
 /// After a power cut, a stored file without a row is put aside if it is at most this much older than
 /// the last commit. File times are coarser than commit times.
 pub(crate) const STRAY_SLACK: Duration = Duration::from_secs(5);
+
+/// History keeps the commit before each series of removals. A job that removes its own temporary files
+/// would begin one all the time. So each program gets this many at once, and then one more each
+/// [`LOSS_EVERY`].
+pub(crate) const LOSSES_AT_ONCE: u32 = 100;
+pub(crate) const LOSS_EVERY: Duration = Duration::from_secs(300);

@@ -106,6 +106,16 @@ impl Index {
         self.value("SELECT min(time) FROM dropped WHERE time > ?1", [time])
     }
 
+    /// The time of the drop that has this many after it.
+    pub fn time_of_drop_before(&self, count: u32) -> Result<Option<Time>> {
+        self.maybe("SELECT time FROM dropped ORDER BY time DESC LIMIT 1 OFFSET ?1", [count])
+    }
+
+    /// What a plain `rmdir` has dropped although it was not empty, and that can still come back.
+    pub fn stray_drops(&self) -> Result<Vec<DroppedRow>> {
+        self.all(select_dropped!("JOIN counters ON name = 'rmdir/' || id AND value = ts WHERE NOT purged AND NOT reclaiming ORDER BY ts"), [], dropped)
+    }
+
     pub fn dropped_count(&self) -> Result<u64> {
         self.count("SELECT count(*) FROM dropped")
     }
@@ -158,6 +168,7 @@ impl IndexWriter {
 
     /// Removes the last trace of a dropped table or database.
     pub fn forget_container(&self, id: FileId) -> Result<()> {
+        self.run("DELETE FROM counters WHERE name = 'rmdir/' || ?1", [id])?;
         self.run("DELETE FROM dropped WHERE id = ?1", [id])?;
         self.run("DELETE FROM objects WHERE id = ?1", [id]).map(drop)
     }
@@ -180,6 +191,11 @@ impl IndexWriter {
             params![id, ts],
         )?;
         self.run("DELETE FROM dropped WHERE id = ?1", [id]).map(drop)
+    }
+
+    pub fn note_stray_drop(&self, id: FileId, ts: Ts) -> Result<()> {
+        self.run("INSERT OR REPLACE INTO counters VALUES ('rmdir/' || ?1, ?2)", params![id, ts])
+            .map(drop)
     }
 
     pub fn mark_purged(&self, id: FileId, with_history: bool) -> Result<()> {

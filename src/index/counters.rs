@@ -11,6 +11,8 @@ pub(crate) enum Counter {
     NextId,
     /// The last start's `retain`.
     RetainSecs,
+    /// The last start's `history`.
+    HistorySecs,
     /// While the data directory is open: a number for the page cache that holds its writes.
     Cache,
     /// After a clean close: the newest backup's number, and the length of its journal.
@@ -35,6 +37,7 @@ impl Counter {
         match self {
             Self::NextId => "next_id",
             Self::RetainSecs => "retain_secs",
+            Self::HistorySecs => "history_secs",
             Self::Cache => "cache",
             Self::Backup => "backup",
             Self::JournalBytes => "journal_bytes",

@@ -168,7 +168,7 @@ impl IndexWriter {
                 "DELETE FROM objects WHERE id IN (SELECT id FROM dropped WHERE ts = 0);
                  DELETE FROM dropped WHERE ts = 0;
                  DELETE FROM blobs WHERE refs = 0;
-                 DELETE FROM counters WHERE name IN ('next_id', 'retain_secs');",
+                 DELETE FROM counters WHERE name IN ('next_id', 'retain_secs', 'history_secs');",
             )?)
         })?;
         Ok(self.connection.execute_batch("VACUUM")?)

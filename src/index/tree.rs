@@ -59,6 +59,22 @@ impl Index {
         self.first(sql, [Key::Record(id)], |row| decoded(row, 0))
     }
 
+    /// The extended attributes that go with [`Self::last_record`].
+    pub fn last_xattrs(&self, id: FileId) -> Result<Xattrs> {
+        let live = self.tree(At::Live);
+        if live.record(id)?.is_some() {
+            return live.xattrs(id);
+        }
+        let sql = "SELECT created, body FROM records WHERE key = ?1
+            UNION ALL
+            SELECT created, body FROM past_records
+            WHERE key = ?1 AND deleted >= (SELECT max(deleted) FROM past_records WHERE key = ?2)
+            ORDER BY created DESC LIMIT 1";
+        Ok(self
+            .first(sql, [Key::Xattrs(id), Key::Record(id)], |row| decoded(row, 1))?
+            .unwrap_or_default())
+    }
+
     /// The file that last had a name that is now free, and the commit that took it away.
     pub fn last_ended(&self, parent: FileId, name: &[u8]) -> Result<Option<(FileId, Ts)>> {
         if let Some(ts) = self.unfolded() {

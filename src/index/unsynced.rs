@@ -120,7 +120,7 @@ impl IndexWriter {
             "DELETE FROM unsynced; DELETE FROM past_dropped; DELETE FROM past_drafts;
              DELETE FROM drafts; DELETE FROM adopted; DELETE FROM committed_sets;
              DELETE FROM objects WHERE staged_by IS NOT NULL;
-             DELETE FROM counters WHERE name NOT IN ('next_id', 'retain_secs', 'chain')
+             DELETE FROM counters WHERE name NOT IN ('next_id', 'retain_secs', 'history_secs', 'chain')
                  AND name NOT LIKE 'appended/%';",
         )?)
     }

@@ -3,12 +3,14 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::ops::RangeInclusive;
+use std::path::Path;
 use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use nix::fcntl::Flock;
+use nix::sys::statvfs::statvfs;
 use uuid::Uuid;
 
 use super::alarm::Alarm;
@@ -22,6 +24,9 @@ use crate::node::Node;
 use crate::store::{Durability, Fullness, Reserve, Store};
 
 const DEFAULT_RETAIN: Duration = Duration::from_secs(8 * 60);
+const DEFAULT_HISTORY: Duration = Duration::from_secs(7 * 24 * 3600);
+/// History gives way when less than this share of a disk is free, and less than this many bytes.
+const SHORT_OF_ROOM: (u64, u64) = (5, 32 << 30);
 
 /// Past this many blobs, one `syncfs` is cheaper than an `fsync` of each.
 const MAX_LISTED: i64 = 64;
@@ -43,6 +48,11 @@ pub struct Options {
     /// `None` is 8 minutes, or what the data directory was last opened with if that is longer: a
     /// setting that someone has forgotten to repeat must not cost them their history.
     pub retain: Option<Duration>,
+    /// How long dropped tables and a thinning series of commits are kept, as far as the disk has room.
+    ///
+    /// `None` is no longer than `retain` if that is given. Otherwise it is 7 days, or what the data
+    /// directory was last opened with if that is longer.
+    pub history: Option<Duration>,
     /// Removing a directory drops a table or database only if it is empty.
     pub strict_rmdir: bool,
     /// Larger drops need [`DropOptions::force`].
@@ -70,6 +80,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             retain: None,
+            history: None,
             strict_rmdir: false,
             max_drop_bytes: None,
             transaction_timeout: Duration::from_secs(3600),
@@ -113,6 +124,7 @@ pub trait Cache: Send + Sync {
 pub(crate) struct Env {
     pub options: Options,
     pub retain: Duration,
+    pub history: Duration,
     pub clock: Clock,
     pub store: Store,
     pub durability: Durability,
@@ -120,6 +132,8 @@ pub(crate) struct Env {
     pub fullness: Fullness,
     /// Whether an unfinished file may be there that gives way when the disk is full.
     has_expendable_files: AtomicBool,
+    /// Whether only `history` keeps something on this disk.
+    has_history: AtomicBool,
     /// Space has run short while the kernel was writing a draft.
     loans_want_room: AtomicBool,
     /// How much free space such files are to make, or 0.
@@ -151,7 +165,11 @@ impl Env {
         index: &Index,
     ) -> Result<Self> {
         let last_retain = Duration::from_secs(index.counter(Counter::RetainSecs)?.unwrap_or(0));
+        let last_history = Duration::from_secs(index.counter(Counter::HistorySecs)?.unwrap_or(0));
+        let usual_history =
+            options.retain.map_or(last_history.max(DEFAULT_HISTORY), |_| Duration::ZERO);
         Ok(Self {
+            history: options.history.unwrap_or(usual_history),
             retain: options.retain.unwrap_or(last_retain.max(DEFAULT_RETAIN)),
             options,
             clock: Clock::default(),
@@ -160,6 +178,7 @@ impl Env {
             reserve,
             fullness: Fullness::default(),
             has_expendable_files: false.into(),
+            has_history: false.into(),
             loans_want_room: false.into(),
             wanted_room: 0.into(),
             sample: Alarm::default(),
@@ -227,6 +246,9 @@ impl Env {
             let free = self.fullness.sample(&self.reserve);
             if self.fullness.has_loans() {
                 self.sample.set(self.clock.now().plus(Fullness::pause_with(free)));
+                if free < SHORT_OF_ROOM.1 && self.should_shorten_history(0) {
+                    self.reclaim.ring();
+                }
                 if free < LITTLE_BYTES && self.has_expendable_files() {
                     self.loans_want_room.store(true, Ordering::Relaxed);
                     self.reclaim.ring();
@@ -257,6 +279,33 @@ impl Env {
             self.wanted_room.fetch_max(LITTLE_BYTES + ENOUGH_BYTES, Ordering::Relaxed);
         }
         self.wanted_room.swap(0, Ordering::Relaxed)
+    }
+
+    pub(super) fn set_has_history(&self, any: bool) {
+        self.has_history.store(any, Ordering::Relaxed);
+    }
+
+    pub fn has_history(&self) -> bool {
+        self.has_history.load(Ordering::Relaxed)
+    }
+
+    /// Whether history has to give way, if this many more bytes are stored.
+    pub fn should_shorten_history(&self, bytes: u64) -> bool {
+        let is_short = |directory: &Path| {
+            statvfs(directory).is_ok_and(|disk| {
+                let [free, all] = [disk.blocks_available(), disk.blocks()]
+                    .map(|it| it.saturating_mul(disk.fragment_size()));
+                all > 0 && free.saturating_sub(bytes) < (all / SHORT_OF_ROOM.0).min(SHORT_OF_ROOM.1)
+            })
+        };
+        let stores = self.store.named();
+        self.has_history()
+            && (is_short(self.store.root())
+                || (self.store.has_named
+                    && stores
+                        .names()
+                        .iter()
+                        .any(|it| stores.is_present(it) && is_short(&stores.path(it)))))
     }
 
     pub fn has_expendable_files(&self) -> bool {

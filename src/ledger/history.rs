@@ -13,6 +13,7 @@ use crate::error::{Error, Result};
 use crate::format::{Time, Ts};
 use crate::heuristics::TIME_TO_FOLLOW;
 use crate::index::At;
+use crate::index::Commit;
 use crate::node::View;
 
 /// The longest that a name inside a view is cached.
@@ -84,8 +85,11 @@ impl Ledger {
         if ts == self.head.ts || self.holds.keeps(ts, now) || self.index.is_pinned(ts)? {
             return Ok(true);
         }
-        let retained = self.index.superseded_at(ts)?;
-        Ok(retained.is_some_and(|time| now < time.plus(self.env.retain)) && !self.is_purged(ts)?)
+        let is_kept = |until: Time| {
+            now < until.plus(self.env.retain)
+                || (self.is_in_history(ts) && until > self.history_start())
+        };
+        Ok(self.index.superseded_at(ts)?.is_some_and(is_kept) && !self.is_purged(ts)?)
     }
 
     /// Where a view reads from, if it is still there.
@@ -160,6 +164,27 @@ impl Ledger {
         self.holds.leases.values().min().copied()
     }
 
+    /// For a time whose commit `history` has not kept: the last one before it that is kept.
+    pub fn round_down(&self, when: &When) -> Result<Option<Commit>> {
+        let When::Time(time) = *when else { return Ok(None) };
+        let is_thinned = self.history_start() < time && time <= self.now().minus(self.env.retain);
+        if !is_thinned || self.ts_at(time)?.map_or(Ok(false), |ts| self.is_viewable(ts))? {
+            return Ok(None);
+        }
+        self.viewable_by(time)
+    }
+
+    /// The last commit by then that can be viewed. Those that are about to expire are passed over.
+    fn viewable_by(&self, mut time: Time) -> Result<Option<Commit>> {
+        while let Some(commit) = self.index.commit_by_time(time)? {
+            if self.is_viewable(commit.ts)? {
+                return Ok(Some(commit));
+            }
+            time = Time(commit.time.0 - 1);
+        }
+        Ok(None)
+    }
+
     /// The commit that a name stands for, if it can be viewed.
     pub fn find_commit(&self, when: &When, name: &[u8]) -> Result<Ts> {
         let ts = match *when {
@@ -168,7 +193,9 @@ impl Ledger {
             When::Ts(ts) if ts > self.head.ts => return Err(self.expired("is in the future")?),
             When::Time(time) if time > self.now() => return Err(self.expired("is in the future")?),
             When::Ts(ts) => Some(ts),
-            When::Time(time) => self.ts_at(time)?,
+            When::Time(time) => {
+                self.round_down(when)?.map_or_else(|| self.ts_at(time), |it| Ok(Some(it.ts)))?
+            }
         };
         match ts {
             Some(ts) if self.is_viewable(ts)? => Ok(ts),
@@ -180,6 +207,17 @@ impl Ledger {
                     }
                     _ => ts > Some(oldest),
                 } && self.index.commit(oldest)?.is_some();
+                if let When::Ts(ts) = *when
+                    && !is_in_a_gap
+                    && self.oldest_in_history()?.ts < ts
+                    && let Some(next) = self.index.commit_from(ts.next())?
+                    && let Some(last) = self.viewable_by(Time(next.time.0 - 1))?
+                {
+                    return Err(self.expired(&format!(
+                        "is not kept, and the last one before it that is, is commit {} ({})",
+                        last.ts.0, last.time
+                    ))?);
+                }
                 Err(self.expired(if is_in_a_gap {
                     "is not kept: a purge or a recovery has left a gap there"
                 } else {
@@ -197,7 +235,7 @@ impl Ledger {
     }
 
     fn expired(&self, problem: &str) -> Result<Error> {
-        let first = self.index.commit_from(self.oldest_retained()?)?.unwrap_or(self.head);
+        let first = self.oldest_in_history()?;
         let (last, time) = (self.head.ts.0, first.time);
         Ok(Error::Expired(format!(
             "that moment {problem}; history runs from commit {} ({time}) to commit {last}",

@@ -6,16 +6,20 @@
 //! Invariants: `head` is the index's newest commit, `durable` is never after it, and both the numbers
 //! and the times of commits only rise.
 
+mod activity;
 mod alarm;
+mod audit;
 mod directory;
 mod env;
 mod history;
+mod live_bytes;
 mod merge_hints;
 mod mirroring;
 mod publish;
 mod recent_writes;
 mod refusals;
 mod seam;
+mod thinning;
 mod when;
 mod write_modes;
 mod writing;
@@ -25,7 +29,10 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
+use self::activity::Activity;
 pub(crate) use self::alarm::Alarm;
+use self::audit::Audit;
+pub(crate) use self::audit::{AuditEntry, AuditLine, read_audit};
 pub(crate) use self::directory::{
     DataDirectory, first_commit, lock_directory, lock_existing_directory, lock_marked_directory,
     require_whole,
@@ -33,6 +40,8 @@ pub(crate) use self::directory::{
 pub use self::env::{Cache, Options};
 pub(crate) use self::env::{ENOUGH_BYTES, Env};
 use self::history::Holds;
+use self::live_bytes::LiveBytes;
+pub(crate) use self::live_bytes::plus;
 use self::merge_hints::MergeHints;
 pub(crate) use self::publish::MAX_UNSYNCED_COMMITS;
 use self::publish::Rebasing;
@@ -42,6 +51,7 @@ use self::refusals::Refusals;
 pub(crate) use self::seam::{
     Blobs, CapturedDraft, ClosedDraft, NewBytes, NewCommit, Occasion, Order,
 };
+use self::thinning::Thinning;
 pub(crate) use self::when::When;
 pub use self::when::{check_snapshot_name, parse_duration};
 use self::write_modes::WriteModes;
@@ -66,6 +76,10 @@ pub(crate) struct Ledger {
     /// Counts the writes to the index that a sync has to cover.
     writes: u64,
     holds: Holds,
+    thinning: Thinning,
+    live_bytes: LiveBytes,
+    audit: Audit,
+    activity: Activity,
     recent_writes: RecentWrites,
     /// The large commit that is being worked out, if any is.
     rebasing: Option<Rebasing>,
@@ -101,6 +115,10 @@ impl Ledger {
             ids: (0.into(), 0),
             writes: 0,
             holds: Holds::default(),
+            thinning: Thinning::default(),
+            live_bytes: LiveBytes::default(),
+            audit: Audit::default(),
+            activity: Activity::default(),
             recent_writes: RecentWrites::default(),
             rebasing: None,
             // The last daemon may have stopped between expiring commits and sweeping their rows.
@@ -216,9 +234,15 @@ impl Ledger {
         self.head = self.index.newest_commit()?;
         self.queue_sweep(Sweep::new(Ts::ZERO, Ts::NEWEST));
         self.forget_part_counts();
-        self.write_modes = WriteModes::default();
+        self.forget_settings();
+        self.thinning = Thinning::default();
         self.mirror_is_behind = true;
         Ok(())
+    }
+
+    /// For when the live tree has changed, and no commit has been published here.
+    pub fn forget_settings(&mut self) {
+        (self.write_modes, self.live_bytes) = Default::default();
     }
 
     pub fn queue_sweep(&mut self, sweep: Sweep) {

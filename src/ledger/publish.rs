@@ -10,6 +10,8 @@ use crate::error::Result;
 use crate::format::{Author, ChangeSet, Decision, Step, Sum, Time, Ts, Writes, staged_set};
 use crate::ids::{FileId, TxnId};
 use crate::index::{Commit, Counter, Growth, IndexWriter};
+use crate::node::Branch;
+use crate::view::growth_of;
 
 /// The index is synced at least once in this many commits, which bounds the numbers that a power
 /// cut can lose.
@@ -64,7 +66,11 @@ impl Ledger {
         self.env.durability.require_sound()?;
         // Commit times always rise, even if the clock is set back.
         set.time = set.time.max(Time(self.head.time.0 + 1));
-        let before = self.mirrors(containers)?;
+        let (before, definitions) = (self.mirrors(containers)?, self.definitions(containers)?);
+        let is_watched = self.activity.is_watched(self.now());
+        let growth = (is_watched || self.live_bytes.is_following())
+            .then(|| growth_of(self.live(), &set.changes).ok())
+            .flatten();
         let ts = self.head.ts.next();
         if ts.0.is_multiple_of(MAX_UNSYNCED_COMMITS)
             && self.durable.0 + MAX_UNSYNCED_COMMITS <= ts.0
@@ -88,6 +94,11 @@ impl Ledger {
         })?;
         self.recent_writes.note(ts, set.action, writes);
         self.write_modes.note_commit(&set.changes);
+        self.live_bytes.note_commit(&set.changes, growth.as_ref());
+        self.watch_for_quotas(Branch::LIVE, containers.iter().copied());
+        if let Some(growth) = growth.filter(|_| is_watched) {
+            self.activity.note(&set, &growth, writes.tables());
+        }
         if rebasing.is_none() {
             self.rebasing = None;
         } else if disturbs {
@@ -108,6 +119,9 @@ impl Ledger {
         if !containers.is_empty() {
             self.update_mirrors(containers, before);
             self.env.place.ring();
+            if let Err(error) = self.audit_commit(&set, containers, definitions) {
+                tracing::warn!(%error, ts = ts.0, "a commit is missing from the audit trail");
+            }
         }
         self.note_for_merges(&set, containers, writes);
         self.env.reclaim.set(self.expiry_of(set.time));
@@ -144,7 +158,12 @@ impl Ledger {
                     self.holds.cancel_leases(row.created..row.ts);
                 }
             }
-            Decision::GiveUp(before) => self.holds.give_up(before),
+            Decision::GiveUp(before) => {
+                self.holds.give_up(before);
+                if let Ok(Some(commit)) = self.index.commit_from(before) {
+                    self.thinning.give_way_until(commit.time);
+                }
+            }
         }
         self.env.reclaim.ring();
         Ok(())

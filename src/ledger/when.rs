@@ -37,6 +37,15 @@ impl When {
             (when, _) => when,
         }
     }
+
+    /// `yesterday`, or an age such as `2 hours ago`. A snapshot can have such a name, and then comes first.
+    pub fn in_words(name: &[u8], now: Time) -> Option<Time> {
+        let text = str::from_utf8(name).ok()?.trim().to_ascii_lowercase();
+        let age = if text == "yesterday" { "1d" } else { text.strip_suffix(" ago")? };
+        let one =
+            age.strip_prefix("an ").or(age.strip_prefix("a ")).map(|unit| format!("1 {unit}"));
+        parse_duration(one.as_deref().unwrap_or(age)).ok().map(|age| now.minus(age))
+    }
 }
 
 /// Reads a duration such as `0s`, `90s`, `8m`, `1h30m` or `7d`. A day is 24 hours.

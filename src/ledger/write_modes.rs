@@ -58,11 +58,6 @@ impl Env {
 }
 
 impl Ledger {
-    /// For a follower, whose commits are not published here.
-    pub fn forget_write_modes(&mut self) {
-        self.write_modes = WriteModes::default();
-    }
-
     pub fn may_have_live_tables(&self) -> bool {
         let any_live = self.write_modes.any_live.get().unwrap_or_else(|| {
             self.env.options.writes == WriteMode::Live

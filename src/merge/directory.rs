@@ -23,6 +23,7 @@ use crate::namespace::Namespace;
 use crate::node::{Branch, Node, Permission};
 use crate::parts::Handle;
 use crate::report::Line;
+use crate::view::allows_in;
 
 /// A directory is dealt with this many small parts at a time, which bounds the memory.
 const MAX_INPUTS: usize = 10_000;
@@ -120,8 +121,8 @@ impl<'a, 'b> Merger<'a, 'b> {
         let (at, caller) = (At(path, id), self.job.caller);
         let (manager, may_change) = self.step(|state| {
             let tree = state.tree(self.branch);
-            let may_change = state.acts_for(caller, 0)
-                || caller.may_use(&tree.require(id)?.value, Permission::Change);
+            let may_change =
+                state.acts_for(caller, 0) || allows_in(tree, caller, id, Permission::Change)?;
             Ok((manager_of(tree, id)?, may_change))
         })?;
         if let Some(manager) = manager {

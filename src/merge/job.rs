@@ -130,7 +130,9 @@ impl Merges {
             while let Some(id) = pending.pop() {
                 job.progress.go_on(&self.engine)?;
                 let record = tree.require(id)?.value;
-                if !is_trusted && !job.caller.may_use(&record, Permission::List) {
+                if !is_trusted
+                    && !job.caller.may_use(&record, Permission::List, || tree.xattrs(id))?
+                {
                     job.skip(&path_of(tree, id)?.unwrap_or_default(), "permission denied")?;
                 } else if record.role().is_some_and(Role::holds_parts) {
                     let target = Settings::of(&tree.xattrs(outer.unwrap_or(id))?)?.target_bytes;

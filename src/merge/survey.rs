@@ -85,7 +85,10 @@ impl<'a> Survey<'a> {
                 "it is a staging directory: its name starts with `.` or `_`"
             }
             Body::Directory { .. }
-                if is_trusted || self.caller.may_use(record, Permission::List) =>
+                if is_trusted
+                    || self.caller.may_use(record, Permission::List, || {
+                        state.tree(self.branch).xattrs(id)
+                    })? =>
             {
                 return Ok(Some(Found::Directory(name, id)));
             }

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::sql::{Definition, WRITES};
+use super::sql::{MAX_BYTES, PROTECT};
 use crate::error::{Error, Result};
 use crate::format::Xattrs;
 
@@ -86,10 +87,10 @@ impl Settings {
         let refuse = Error::Definition;
         match name {
             "target_part_bytes" => {
-                let bytes = value.parse::<bytesize::ByteSize>().ok().map(|size| size.0);
-                self.target_bytes = bytes.filter(|it| TARGET_BYTES.contains(it)).ok_or(refuse(
-                    "target_part_bytes must be a size from 1KiB to 16GiB, such as 256MiB",
-                ))?;
+                self.target_bytes =
+                    parse_size(value).filter(|it| TARGET_BYTES.contains(it)).ok_or(refuse(
+                        "target_part_bytes must be a size from 1KiB to 16GiB, such as 256MiB",
+                    ))?;
             }
             "order_by" => {
                 self.order = parse_order(value).ok_or(refuse(
@@ -114,10 +115,62 @@ impl Settings {
     }
 }
 
+/// The settings that atomicfs follows.
+pub const KNOWN_SETTINGS: [&str; 8] = [
+    "max_bytes",
+    "protect",
+    "writes",
+    "store",
+    "merge",
+    "order_by",
+    "target_part_bytes",
+    "max_parts",
+];
+
+/// What a table or a database says of its size and of being dropped.
+pub(crate) struct Limits {
+    pub max_bytes: Option<u64>,
+    pub is_protected: bool,
+}
+
+impl Limits {
+    /// An earlier release stored any text under these names. What does not parse has no effect.
+    pub fn of(xattrs: &Xattrs) -> Self {
+        let text = |name: &str| str::from_utf8(xattrs.get(name.as_bytes())?).ok();
+        Self {
+            max_bytes: text(MAX_BYTES).and_then(parse_size),
+            is_protected: text(PROTECT).and_then(parse_switch) == Some(true),
+        }
+    }
+}
+
+fn parse_size(text: &str) -> Option<u64> {
+    text.trim().parse::<bytesize::ByteSize>().ok().map(|size| size.0)
+}
+
+fn parse_switch(text: &str) -> Option<bool> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "on" | "true" | "yes" | "1" => Some(true),
+        "off" | "false" | "no" | "0" => Some(false),
+        _ => None,
+    }
+}
+
 /// Refuses a value that could not be followed. Other settings are the user's own.
-pub(crate) fn check_setting(name: &str, value: &str, is_table: bool) -> Result<()> {
-    if name == "writes" {
-        return value.parse::<WriteMode>().map(drop);
+pub fn check_setting(name: &str, value: &str, is_table: bool) -> Result<()> {
+    match name {
+        "writes" => return value.parse::<WriteMode>().map(drop),
+        "max_bytes" => {
+            return parse_size(value)
+                .map(drop)
+                .ok_or(Error::Definition("max_bytes must be a size, such as 500MB or 2TiB"));
+        }
+        "protect" => {
+            return parse_switch(value)
+                .map(drop)
+                .ok_or(Error::Definition("protect must be `on` or `off`"));
+        }
+        _ => {}
     }
     match Settings::default().set(name, value) {
         Ok(true) | Err(_) if !is_table => Err(Error::Definition("only a table has that setting")),

@@ -15,6 +15,8 @@ pub(crate) const COMMENT: &str = "user.atomicfs.comment";
 pub(crate) const SETTINGS: &str = "user.atomicfs.settings.";
 pub(crate) const WRITES: &str = "user.atomicfs.settings.writes";
 
+pub(crate) const MAX_BYTES: &str = "user.atomicfs.settings.max_bytes";
+pub(crate) const PROTECT: &str = "user.atomicfs.settings.protect";
 pub(crate) const STORE: &str = "user.atomicfs.settings.store";
 
 /// What ALTER has set on a table or database.

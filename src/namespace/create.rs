@@ -46,8 +46,7 @@ impl Namespace {
         }
         let mut edit = self.edit(place.branch, Action::Create, Subject::Name(link.clone()));
         let record = place.new_record(caller, body, permissions, edit.now);
-        edit.bind(&link, None, Some(Named::of(id, &record)));
-        edit.create(id, record);
+        self.add_new(&mut edit, (caller, &place, &link), (id, record), [].into())?;
         Ok(Plan::commit(caller, edit).then(move |state| state.finish_creating(caller, &place, id)))
     }
 
@@ -145,6 +144,7 @@ impl Namespace {
                     ));
                 }
                 Version::Draft(draft) if !in_this_table => {
+                    self.admit_draft_name(&draft, place.id)?;
                     return Ok(Plan::of(NameClaim(Arc::clone(&draft), link.clone())).then(
                         move |state| {
                             state.name_draft(&draft, link.clone());
@@ -169,7 +169,9 @@ impl Namespace {
             ));
         }
         let record = self.record(node)?;
-        if record.is_directory() || matches!(node.0, Target::Latest | Target::CommitFile(_)) {
+        if record.is_directory()
+            || matches!(node.0, Target::Latest | Target::Rounded(_) | Target::CommitFile(_))
+        {
             return Err(Error::NotPermitted("a directory cannot have two names"));
         }
         if let Some(id) = source {

@@ -38,15 +38,10 @@ impl Namespace {
     ) -> Result<Plan<'a, Entry>> {
         let link = self.free_link(&place, name)?;
         let mut edit = self.edit(place.branch, Action::Create, Subject::Name(link.clone()));
-        let id = self.add_container(&mut edit, caller, &place, &link, permissions, options.uuid)?;
-        if let Some(schema) = &options.schema {
-            if place.role == Role::Root {
-                return Err(Error::Definition("only a table has a schema"));
-            }
-            let xattrs = Xattrs::from([(sql::SCHEMA.into(), schema.clone().into_bytes())]);
-            check_xattrs(&xattrs)?;
-            edit.set_xattrs(id, xattrs);
+        if options.schema.is_some() && place.role == Role::Root {
+            return Err(Error::Definition("only a table has a schema"));
         }
+        let id = self.add_container(&mut edit, caller, &place, &link, permissions, options)?;
         Ok(Plan::commit(caller, edit).then(move |state| state.finish_creating(caller, &place, id)))
     }
 
@@ -58,9 +53,13 @@ impl Namespace {
         place: &Place,
         link: &Link,
         permissions: u16,
-        uuid: Option<Uuid>,
+        options: &CreateOptions,
     ) -> Result<FileId> {
-        let uuid = uuid.unwrap_or_else(runtime::new_uuid);
+        let xattrs = Xattrs::from_iter(
+            options.schema.clone().map(|it| (sql::SCHEMA.into(), it.into_bytes())),
+        );
+        check_xattrs(&xattrs)?;
+        let uuid = options.uuid.unwrap_or_else(runtime::new_uuid);
         // The nil UUID's directory holds the blobs that belong to no table.
         let directory = self.env().store.root().join(crate::store::directory_of(uuid));
         if uuid.is_nil() || self.index().container(uuid)?.is_some() || directory.exists() {
@@ -75,9 +74,7 @@ impl Namespace {
         let body = Body::Directory { parent: place.id, role };
         let record: Record = place.new_record(caller, body, permissions, edit.now);
         let id = self.new_id()?;
-        edit.bind(link, None, Some(Named::of(id, &record)));
-        edit.create(id, record);
-        Ok(id)
+        self.add_new(edit, (caller, place, link), (id, record), xattrs).map(|()| id)
     }
 
     pub fn plan_create<'a>(

@@ -15,9 +15,12 @@ use crate::error::{Error, Result};
 use crate::format::{Action, Decision, Dropped, Link, Presence, Record, Role, Row, Subject, Ts};
 use crate::ids::FileId;
 use crate::index::{At, DroppedRow};
+use crate::ledger::AuditEntry;
+use crate::metadata::Limits;
 use crate::metadata::names::dropped_name;
 use crate::node::{Branch, Caller, Node};
 use crate::view::Place;
+use crate::view::path_of;
 
 /// How [`Catalog::drop`] drops.
 ///
@@ -68,6 +71,10 @@ impl Namespace {
         let place = self.place(directory)?;
         let to_drop = self.to_drop(&place, name.as_bytes())?;
         let (branch, id) = (place.branch, to_drop.id);
+        self.require_unprotected(branch, &to_drop.link, id)?;
+        let is_stray = matches!(how, How::Rmdir)
+            && branch.is_live()
+            && self.require_empty(branch, id).is_err();
         let options = match how {
             How::Command(options) => options,
             How::Rmdir => {
@@ -92,9 +99,27 @@ impl Namespace {
         let dropped = self.add_drop(&mut edit, caller, to_drop, before, held)?;
         Ok(Plan::commit(caller, edit).then(move |state| {
             state.removals.dropped(caller.process, id);
+            if is_stray {
+                // If this fails, only the warning in `status` is lost.
+                let ts = state.head().ts;
+                let _ = state.write_unhurried(|index| index.note_stray_drop(id, ts));
+            }
             state.note_removal(caller, &place, Some(head));
             Ok(Dropping::Done(Node::directory(branch, id), dropped))
         }))
+    }
+
+    /// A database's setting covers its tables.
+    fn require_unprotected(&self, branch: Branch, link: &Link, id: FileId) -> Result<()> {
+        let tree = self.tree(branch);
+        for id in [id, link.parent] {
+            if Limits::of(&tree.xattrs(id)?).is_protected {
+                return Err(Error::Protected(
+                    OsStr::from_bytes(&path_of(tree, id)?.unwrap_or_default()).into(),
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// Refuses an `rmdir` that can only have been meant for an empty directory.
@@ -157,6 +182,7 @@ impl Namespace {
                 "only its owner can drop a table or database that is not empty, and each table in it",
             ));
         }
+        self.require_unprotected(edit.branch, &link, id)?;
         let mut all = vec![(id, uuid)];
         let (database, database_name, table_name) = if link.parent == FileId::ROOT {
             self.tree(edit.branch).each_child(id, |table| {
@@ -225,6 +251,10 @@ impl Namespace {
                 "it was larger than --max-drop-bytes; use `atomicfs drop --force`",
             ));
         }
-        Ok(Plan::of(Decision::Purge(row.id, self.acts_for(caller, 0))))
+        let entry = AuditEntry::of_purge(self.now(), caller.author(), row);
+        Ok(Plan::of(Decision::Purge(row.id, self.acts_for(caller, 0))).then(move |state| {
+            state.audit(&entry);
+            Ok(())
+        }))
     }
 }

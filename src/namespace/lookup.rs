@@ -48,6 +48,7 @@ impl Namespace {
             Target::Departed(_) => Err(Error::Stale),
             Target::ReadOnly { .. }
             | Target::Latest
+            | Target::Rounded(_)
             | Target::Unfinished(_)
             | Target::CommitFile(_) => Err(Error::NotADirectory),
         }
@@ -204,6 +205,7 @@ impl Namespace {
             Target::Latest => {
                 Some(self.own_record(Body::Symlink(self.head().ts.0.to_string().into())))
             }
+            Target::Rounded(ts) => Some(self.own_record(Body::Symlink(ts.0.to_string().into()))),
             Target::CommitFile(branch) => {
                 let mut record = self.own_record(Body::File {
                     version: VersionId::NONE,
@@ -242,7 +244,7 @@ impl Namespace {
                 id,
                 &self.drafts().of(branch, id).map(|draft| draft.names()).unwrap_or_default(),
             ),
-            Target::Departed(_) => Ok(None),
+            Target::Departed(_) | Target::Rounded(_) => Ok(None),
             Target::CommitFile(branch) => Ok(self
                 .transactions()
                 .path_of(branch)

@@ -4,6 +4,7 @@
 //! the seam has to order is first worked out as a [`Plan`], from a shared reference, so that working it
 //! out changes nothing.
 
+mod acls;
 mod attrs;
 mod create;
 mod ddl;

@@ -107,6 +107,9 @@ impl Namespace {
         if target.is_free() && !source.is_directory() && !is_counted {
             self.admit_part(&to, &target.link.name)?;
         }
+        if let Some(draft) = source.draft.as_ref().filter(|_| from.table != to.table) {
+            self.admit_draft_name(draft, to.id)?;
+        }
         let claiming = source.draft.clone().filter(|_| mode == RenameMode::NoReplace);
         let subject = Subject::Names(source.link.clone(), target.link.clone());
         let mut edit = self.edit(target.branch, Action::Rename, subject);

@@ -9,6 +9,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::Namespace;
 use super::plan::Plan;
 use crate::error::{Error, Result};
+use crate::format::Time;
 use crate::format::{Decision, Pin, Ts};
 use crate::ids::FileId;
 use crate::ledger::When;
@@ -42,6 +43,9 @@ impl Namespace {
         if when == When::Latest {
             return self.entry(Node(Target::Latest));
         }
+        if let Some(commit) = self.round_down(&when)? {
+            return self.entry(Node(Target::Rounded(commit.ts)));
+        }
         let view = view_named(name, self.find_commit(&when, name)?, when == When::Name);
         self.enter(view)?;
         self.entry(root_of(view))
@@ -59,11 +63,32 @@ impl Namespace {
         nodes.into_iter().map(|(node, name)| Ok((name, self.entry(node)?))).collect()
     }
 
-    /// The commit that a user means, who may also give an age.
-    pub fn commit_named(&self, when: &OsStr) -> Result<Ts> {
+    /// What a user means, who may also give an age.
+    fn moment_named(&self, name: &[u8]) -> Result<When> {
+        Ok(match (When::of_user(name, self.now()), When::in_words(name, self.now())) {
+            (When::Name, Some(time)) if self.index().pin(name)?.is_none() => When::Time(time),
+            (when, _) => when,
+        })
+    }
+
+    /// Whether a user means a moment before all that is kept.
+    pub fn is_before_history(&self, when: &OsStr) -> Result<bool> {
+        let oldest = self.oldest_in_history()?;
+        Ok(match self.moment_named(when.as_bytes())? {
+            When::Ts(ts) => ts < oldest.ts,
+            When::Time(time) => time < oldest.time,
+            When::Latest | When::Name => false,
+        })
+    }
+
+    /// The commit that a user means, and its time if they have named a later one that is no longer kept.
+    pub fn commit_named(&self, when: &OsStr) -> Result<(Ts, Option<Time>)> {
         let name = when.as_bytes();
-        let when = When::of_user(name, self.now());
-        self.find_commit(&when, name).map_err(|error| match error {
+        let when = self.moment_named(name)?;
+        if let Some(commit) = self.round_down(&when)? {
+            return Ok((commit.ts, Some(commit.time)));
+        }
+        self.find_commit(&when, name).map(|ts| (ts, None)).map_err(|error| match error {
             Error::NotFound => Error::Expired(format!(
                 "{:?} is not a commit, a time, an age such as 5m, `latest` or a snapshot's name",
                 OsStr::from_bytes(name)

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use uuid::Uuid;
 
+use super::CreateOptions;
 use super::Namespace;
 use super::plan::Plan;
 use crate::branches::{Edit, Named};
@@ -111,9 +112,14 @@ impl Namespace {
         let database = match (comeback.existing, &comeback.database) {
             (Some(id), _) => id,
             (None, Some(row)) => self.add_undrop(&mut edit, row, link, None).map(|()| row.id)?,
-            (None, None) => {
-                self.add_container(&mut edit, caller, &self.place(Node::ROOT)?, link, 0o755, None)?
-            }
+            (None, None) => self.add_container(
+                &mut edit,
+                caller,
+                &self.place(Node::ROOT)?,
+                link,
+                0o755,
+                &CreateOptions::default(),
+            )?,
         };
         for (name, table) in &comeback.tables {
             self.add_undrop(&mut edit, table, &Link::new(database, name), None)?;

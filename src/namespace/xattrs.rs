@@ -81,6 +81,7 @@ impl Namespace {
             Target::DotDir(_)
             | Target::CommitFile(_)
             | Target::Latest
+            | Target::Rounded(_)
             | Target::Unfinished(_)
             | Target::Departed(_) => Ok(Xattrs::new()),
         }
@@ -104,6 +105,11 @@ impl Namespace {
         let is_alter = name.starts_with(sql::PREFIX.as_bytes());
         if is_alter {
             check_definition(self.record(node)?.role(), name, value)?;
+        }
+        if [sql::MAX_BYTES, sql::PROTECT].iter().any(|it| name == it.as_bytes())
+            && !self.acts_for(caller, self.record(node)?.uid)
+        {
+            return Err(Error::NotPermitted("only its owner can change max_bytes or protect"));
         }
         if let Some(store) = value.filter(|_| name == sql::STORE.as_bytes()) {
             let mut known = self.env().store.named().names();

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use super::entry::Attr;
+use crate::error::Result;
+use crate::format::{Acl, Xattrs};
 use crate::format::{Author, Record};
 
 /// The user and the process on whose behalf an operation runs.
@@ -16,6 +18,8 @@ pub struct Caller {
     pub(crate) process: Process,
     name: Arc<str>,
     groups: Vec<u32>,
+    /// What its new files do not get, unless their directory has a default ACL.
+    pub(crate) umask: u16,
     /// Its `rmdir` means "if it is empty", and never DROP.
     pub(crate) spares_tables: bool,
 }
@@ -43,7 +47,7 @@ impl Caller {
     /// `started` is any number that tells the process from others that have had its `pid`.
     pub fn new(uid: u32, gid: u32, pid: u32, started: u64, name: &str) -> Self {
         let (process, name) = (Process { pid, started }, name.into());
-        Self { uid, gid, process, name, groups: Vec::new(), spares_tables: false }
+        Self { uid, gid, process, name, groups: Vec::new(), umask: 0, spares_tables: false }
     }
 
     /// This process.
@@ -64,15 +68,31 @@ impl Caller {
         self.is_allowed((attr.uid, attr.gid), attr.permissions, permission)
     }
 
-    pub(crate) fn may_use(&self, record: &Record, permission: Permission) -> bool {
-        self.is_allowed((record.uid, record.gid), record.permissions, permission)
+    /// `xattrs` is asked only if the file's ACL could matter.
+    pub(crate) fn may_use(
+        &self,
+        record: &Record,
+        permission: Permission,
+        xattrs: impl FnOnce() -> Result<Xattrs>,
+    ) -> Result<bool> {
+        // Linux passes over an ACL whose mask is empty.
+        if ![0, record.uid].contains(&self.uid)
+            && record.permissions & 0o070 != 0
+            && let Some(acl) = Acl::of(&xattrs()?, record.permissions)
+        {
+            return Ok(acl.allows(self.uid, record.gid, |gid| self.is_in(gid), permission as u16));
+        }
+        Ok(self.is_allowed((record.uid, record.gid), record.permissions, permission))
+    }
+
+    pub(crate) fn is_in(&self, gid: u32) -> bool {
+        self.gid == gid || self.groups.contains(&gid)
     }
 
     fn is_allowed(&self, (uid, gid): (u32, u32), bits: u16, permission: Permission) -> bool {
-        let in_group = self.gid == gid || self.groups.contains(&gid);
         let shift = if self.uid == uid {
             6
-        } else if in_group {
+        } else if self.is_in(gid) {
             3
         } else {
             0
@@ -92,6 +112,11 @@ pub impl Caller {
     /// Makes it one that removes a table or a database only if that is empty.
     fn sparing_tables(self) -> Self {
         Self { spares_tables: true, ..self }
+    }
+
+    /// Gives it the umask that its new files are made under.
+    fn with_umask(self, umask: u16) -> Self {
+        Self { umask, ..self }
     }
 
     /// Whether both are one process, whichever user each acts as.

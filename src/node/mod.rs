@@ -45,6 +45,8 @@ pub(crate) enum Target {
     },
     DotDir(DotDir),
     Latest,
+    /// In `.snapshots`: a time whose commit has not been kept. It leads to this earlier one.
+    Rounded(Ts),
     Unfinished(FileId),
     /// A name that a listing shows, but that has gone since the listing began.
     Departed(FileId),
@@ -128,6 +130,7 @@ impl Node {
             Target::CommitFile(branch) => tagged(3, branch.id.0),
             Target::DotDir(dot_dir) => dot_dir as u64,
             Target::Latest => FIRST_ID - 1,
+            Target::Rounded(ts) => tagged(2, ts.0 | Self::LASTING),
             Target::ReadOnly { serial, .. } => tagged(1, serial.0),
             Target::Unfinished(id) => tagged(2, id.0),
             Target::Departed(id) => tagged(3, id.0),

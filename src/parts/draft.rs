@@ -2,6 +2,7 @@
 
 use std::fs::FileTimes;
 use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
@@ -93,6 +94,10 @@ pub(crate) struct Inner {
     pub(super) is_fitted: bool,
     /// In a cluster: the lost draft whose synced copy this is.
     pub(super) adopts: Option<VersionId>,
+    /// If a [quota](super::quotas) covers it: the size that it may have without asking.
+    pub(super) allowed_bytes: Option<u64>,
+    /// The table or database whose quota has refused its last attempt to grow, and that quota.
+    pub(super) passed_quota: Option<(PathBuf, u64)>,
 }
 
 pub(super) struct Removal {
@@ -253,7 +258,7 @@ impl Draft {
             return Ok(());
         }
         inner.life.note_told();
-        Err(Error::CutShort)
+        Err(inner.cut_short())
     }
 
     /// Writes its bytes to the disk, with the names that lead to them.
@@ -311,6 +316,8 @@ impl Inner {
             edits: 0,
             is_fitted: false,
             adopts: None,
+            allowed_bytes: None,
+            passed_quota: None,
         }
     }
 

@@ -207,7 +207,7 @@ impl Parts {
                 Err(error) => Some(error),
             },
             Outcome::SetAside(Cause::WriterDied | Cause::DaemonDied | Cause::Removed) => None,
-            Outcome::SetAside(Cause::WriteFailed) => Some(Error::CutShort),
+            Outcome::SetAside(Cause::WriteFailed) => Some(inner.cut_short()),
             Outcome::SetAside(Cause::Displaced) => {
                 inner.life.displaced.clone().map(Error::Displaced)
             }

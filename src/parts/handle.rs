@@ -327,9 +327,10 @@ pub impl Handle {
             Source::Draft(_) | Source::Live(_) => return None,
         };
         let (env, mut inner) = (self.engine.env(), draft.lock());
-        // Only the data directory's disk is watched for writes that fail.
-        let is_all_tail =
-            inner.bytes.frozen.pieces.is_empty() && env.store.holder_of(inner.home).is_none();
+        // Only the data directory's disk is watched for writes that fail. Nor could a quota refuse one.
+        let is_all_tail = inner.bytes.frozen.pieces.is_empty()
+            && env.store.holder_of(inner.home).is_none()
+            && inner.allowed_bytes.is_none();
         let tail = inner.bytes.tail.as_mut().filter(|_| is_all_tail)?;
         if tail.lent.is_none() {
             if !may_lend || self.access == Access::Read {

@@ -29,6 +29,7 @@ mod open;
 mod parting;
 mod publishing;
 mod queued;
+mod quotas;
 mod readable;
 mod rebasing;
 mod recover;
@@ -145,6 +146,13 @@ impl Parts {
             _ => self.require_reserve()?,
         }
         let changes = self.changes(&mut edit)?;
+        // A draft has asked already, and a merge only replaces parts.
+        if matches!(edit.occasion, Occasion::Call)
+            && !matches!(edit.action(), Action::Flatten | Action::Drop)
+            && !self.transactions().is_merge(edit.branch)
+        {
+            self.admit_gains([edit.branch; 2], self.gains(edit.branch, &changes)?, None)?;
+        }
         let removed = self.drafts.ended_by(&changes);
         let returned = self.open_and_brought_back(&changes);
         let freed = globs::freed_names(&changes);

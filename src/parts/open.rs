@@ -116,7 +116,14 @@ impl Parts {
             .is_some_and(|last| self.drafts.unsettled.contains_key(&last.blob));
         let live_base = is_live.then(|| record.version(file));
         let base = Base { version: record.version(file), len: record.size() };
+        let places = links
+            .iter()
+            .filter(|_| self.may_have_quotas())
+            .filter_map(|link| self.locate(branch, link.parent).ok());
+        let has_quota =
+            places.map(|place| self.has_quota(&place)).collect::<Result<Vec<_>>>()?.contains(&true);
         let mut inner = Inner::new(record, home, caller.author());
+        inner.allowed_bytes = has_quota.then_some(base.len);
         (inner.live_base, inner.base) = (live_base, self.closes.is_shared().then_some(base));
         (inner.bytes.is_unsettled, inner.editing) = (unsettled, self.editing(is_live));
         inner.life.changes = Changes::to_a_version(frozen.size());
@@ -207,6 +214,8 @@ impl Parts {
             place.home()?,
             caller.author(),
         );
+        inner.xattrs = place.inherit(self.index(), caller, &mut inner.record)?;
+        inner.allowed_bytes = self.has_quota(place)?.then_some(0);
         let is_live = self.is_in_live_table(place.branch, place.id)?;
         if is_live && self.closes.is_shared() {
             return Err(Error::Unsupported("O_TMPFILE in a live table of a cluster"));

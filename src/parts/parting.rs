@@ -9,7 +9,7 @@ use super::handle::{Handle, Source};
 use super::life::Holder;
 use super::rebasing::Appends;
 use super::rule::Parting;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::ledger::Env;
 
 /// Says how a process has ended, once a mapping that it held has gone. It must not block.
@@ -115,7 +115,7 @@ pub impl Handle {
             if parting == Parting::Closed {
                 inner.life.note_told();
             }
-            return Err(Error::CutShort);
+            return Err(inner.cut_short());
         }
         inner.bytes.tail.as_ref().map_or(Ok(()), |_| env.durability.require_sound())
     }

@@ -37,6 +37,7 @@ impl Handle {
         if len == 0 {
             return Ok(0);
         }
+        self.ask_to_grow(to.saturating_add(len))?;
         let mut shared = None;
         if let Source::Version(whole) = &source.source
             && from == to

@@ -7,6 +7,7 @@ use super::draft::{Draft, Inner, Removal};
 use super::finish::Candidate;
 use super::rule::{Opener, Place};
 use crate::error::{Error, Result};
+use crate::format::ACCESS_ACL;
 use crate::format::{Continuation, Origin, Record, Unfinished};
 use crate::ids::FileId;
 use crate::index::{BlobRow, Growth, IndexWriter};
@@ -83,7 +84,9 @@ impl Parts {
         });
         // Leave to write a file is not leave to read what was in it.
         let author = inner.author.clone();
-        let may_read = !inner.rewrite || record.permissions & 0o044 == 0o044 || author.uid == 0;
+        let is_public =
+            record.permissions & 0o044 == 0o044 && !inner.xattrs.contains_key(ACCESS_ACL);
+        let may_read = !inner.rewrite || is_public || author.uid == 0;
         let uid = if may_read { author.uid } else { record.uid };
         let table = place.and_then(|place| place.home().ok());
         Ok(Unfinished {

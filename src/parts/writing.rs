@@ -65,6 +65,7 @@ impl Handle {
     pub fn set_len(&self, len: u64) -> Result<()> {
         self.keep_appends_past(len)?;
         let resize = || {
+            self.ask_to_grow(len)?;
             let mut inner = self.prepare(|inner| inner.need_to_resize(len))?;
             inner.resize(len, self.engine.env().clock.now())?;
             if len == 0 {
@@ -96,6 +97,7 @@ impl Handle {
         };
         let reach = if how == Allocation::Punch { 0 } else { end };
         let zeroed = if how == Allocation::Reserve { 0 } else { len };
+        self.ask_to_grow(if keep_size { 0 } else { reach })?;
         let mut inner = self.prepare(|inner| inner.need_to_change(start(inner), reach, zeroed))?;
         let (start, size) = (start(&inner), inner.bytes.size());
         let mut flags = match how {
@@ -212,6 +214,7 @@ impl Inner {
         self.modified(now);
         self.appends = Appends::AmongOtherChanges;
         self.life.note_resize(size);
+        self.allowed_bytes = self.allowed_bytes.map(|it| it.min(size));
         Ok(())
     }
 }
@@ -223,6 +226,7 @@ pub impl Handle {
     fn write_unasked(&self, data: &[u8], offset: u64) -> Result<()> {
         let len = data.len() as u64;
         let write = || {
+            self.ask_to_grow(offset.saturating_add(len))?;
             let mut inner = self.prepare(|inner| inner.need_to_write(offset))?;
             let (now, size) = (self.engine.env().clock.now(), inner.bytes.size());
             if let Some(patch) = inner.bytes.patch() {

@@ -29,7 +29,7 @@ impl Reclaimer {
             if let Some(next) = state.index().next_drop_after(since)? {
                 state.env().reclaim.set(next.plus(retain));
             }
-            state.index().dropped_due(since)
+            state.index().dropped_due(state.drops_due_by())
         })?;
         self.engine.seam().retire(&self.engine, candidates)
     }

@@ -21,6 +21,7 @@ use crate::format::Time;
 use crate::index::Sweep;
 use crate::ledger::Env;
 use crate::parts::MAPPING_CHECK;
+use crate::report::measure_audited;
 use crate::runtime::{Mutex, rank};
 
 /// Rows per step: about 100 µs under the lock.
@@ -30,6 +31,8 @@ const FILES_PER_SYNC: u32 = 256;
 /// The least time between passes.
 const PAUSE: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_secs(2);
+/// Another program can fill the disk, so history looks at the free space this often.
+const ROOM_CHECK: Duration = Duration::from_secs(10);
 
 pub(crate) struct Reclaimer {
     engine: Arc<Engine>,
@@ -66,7 +69,29 @@ impl Reclaimer {
     }
 
     pub fn pass(&mut self) -> Result<()> {
+        self.pass_leaving_room_for(0)
+    }
+
+    /// History gives way, oldest first, until the disk has ample room beyond this many bytes.
+    pub fn pass_leaving_room_for(&mut self, bytes: u64) -> Result<()> {
+        self.pass_once()?;
+        while !self.is_stopping()
+            && self.engine.env().should_shorten_history(bytes)
+            && self.engine.step(|state| state.shorten_history())?
+        {
+            self.pass_once()?;
+        }
+        if self.engine.env().has_history() {
+            self.engine.env().reclaim.set(self.engine.env().clock.now().plus(ROOM_CHECK));
+        }
+        Ok(())
+    }
+
+    fn pass_once(&mut self) -> Result<()> {
         self.clear_transactions()?;
+        measure_audited(&self.engine)?;
+        while !self.is_stopping() && self.engine.step(|state| state.thin_some())? {}
+        self.engine.step(|state| state.age_history())?;
         let due = self.retire_dropped()?;
         self.expire_unfinished(&due)?;
         let room = self.give_way()?;

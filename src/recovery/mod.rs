@@ -99,11 +99,13 @@ impl Recovery {
         let root = state.env().store.root().to_owned();
         let cut_off = was_cut_off(&root, state.index())?;
         let (cache, retain) = (Some(page_cache_number(&root)), Some(state.env().retain.as_secs()));
+        let history = Some(state.env().history.as_secs());
         state.write(|index| {
             if cut_off.is_none() {
                 index.set_counter(Counter::Cache, cache)?;
             }
             index.set_counter(Counter::JournalBytes, None)?;
+            index.set_counter(Counter::HistorySecs, history)?;
             index.set_counter(Counter::RetainSecs, retain)
         })?;
         // SQLite has just made its WAL, whose name must outlast a power cut too.

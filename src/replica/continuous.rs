@@ -71,7 +71,7 @@ impl Replicator {
             replica: Arc::default(),
             progress: Mutex::default(),
         };
-        match it.with_writer(local, |writer| Ok(writer.notes.point)) {
+        match it.with_writer(local, |writer| writer.catch_up().map(|()| writer.notes.point)) {
             Ok(point) => it.progress.lock().point = point,
             Err(error @ Error::ObjectStore(_)) => it.note_failure(&error),
             Err(error) => return Err(error),
@@ -114,13 +114,18 @@ impl Replicator {
         }
     }
 
+    /// Counts the bytes of one upload, and stops it when the catalog closes.
+    fn counting(&self, local: &Local) -> impl FnMut(u64, u64) -> bool {
+        let before = self.progress.lock().bytes;
+        move |bytes, _| {
+            self.progress.lock().bytes = before + bytes;
+            !local.0.env().replicate.is_stopped()
+        }
+    }
+
     fn round(&self, local: &Local, captures: bool) -> Result<()> {
         let sent = self.with_writer(local, |writer| {
-            let before = self.progress.lock().bytes;
-            writer.send(local, captures, TICK, &mut |bytes, _| {
-                self.progress.lock().bytes = before + bytes;
-                !local.0.env().replicate.is_stopped()
-            })
+            writer.send(local, captures, TICK, &mut self.counting(local))
         })?;
         let mut progress = self.progress.lock();
         progress.point = Some(sent.point);
@@ -168,9 +173,8 @@ impl Replicator {
     }
 
     pub fn run_job(&self, local: &Local, job: &ReplicaJob, out: &mut dyn Write) -> Result<()> {
-        let go_on = &mut |_, _| !local.0.env().replicate.is_stopped();
         let point = self.with_writer(local, |writer| {
-            writer.run(job, local, out, go_on).map(|()| writer.notes.point)
+            writer.run(job, local, out, &mut self.counting(local)).map(|()| writer.notes.point)
         })?;
         self.progress.lock().point = point;
         Ok(())

@@ -16,6 +16,7 @@ use super::follower::Follower;
 use crate::cluster::require_alone;
 use crate::engine::{Engine, Seam, Upkeep, Waiter};
 use crate::error::{AtPath, Error, Later, Result, Ticket};
+use crate::format::AUDIT_FILE_NAMES;
 use crate::format::{Decision, DraftState, INDEX_FILE_NAME, REDO_FILE_NAME, Ts, WAL_FILE_NAME};
 use crate::ids::BlobId;
 use crate::index::{BlobRow, DroppedRow, Index};
@@ -79,7 +80,7 @@ impl ReadOnly {
                 .and_then(|mut it| std::io::copy(&mut it, &mut copy))
                 .at(&scratch.0)?;
         }
-        for name in [store::DIRECTORY, store::named::STORES] {
+        for name in [store::DIRECTORY, store::named::STORES].into_iter().chain(AUDIT_FILE_NAMES) {
             symlink(path.join(name), scratch.0.join(name)).at(name)?;
         }
         let moved = options
@@ -172,7 +173,7 @@ impl Closes for ReadOnly {
 
 impl Seam for ReadOnly {
     fn waiter(&self) -> Option<Box<dyn Waiter + '_>> {
-        Some(Box::new(Fetching(self.follower()?)))
+        Some(Box::new(Fetching(self.follower()?, Vec::new())))
     }
 
     fn remote_reader(
@@ -199,12 +200,16 @@ impl Upkeep for ReadOnly {
     }
 }
 
-struct Fetching<'a>(&'a Follower);
+/// It keeps what it has fetched open, since one version can need more than the cache holds.
+struct Fetching<'a>(&'a Follower, Vec<Arc<Blob>>);
 
 impl Waiter for Fetching<'_> {
     fn wait(&mut self, engine: &Engine, reason: Later) -> Result<()> {
         match reason {
-            Later::Fetch(id) => self.0.fetch(&engine.env().store, id),
+            Later::Fetch(id) => {
+                let store = &engine.env().store;
+                self.0.fetch(store, id).map(|()| self.1.extend(self.0.open_cached(store, id)))
+            }
             _ => Err(Error::MountedReadOnly),
         }
     }

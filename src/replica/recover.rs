@@ -114,6 +114,7 @@ pub fn recover(
     index.transaction(|| {
         index.apply(number_after_a_loss(newest_ts), &set)?;
         index.set_counter(Counter::RetainSecs, Some(point.retain_secs))?;
+        index.set_counter(Counter::HistorySecs, Some(point.history_secs))?;
         index.set_counter(Counter::NextId, Some(id + 1))
     })?;
     drop(it);
@@ -165,7 +166,10 @@ impl Recovery<'_> {
             When::Latest => Until::End,
             When::Ts(ts) => Until::Ts(ts),
             When::Time(time) => Until::Time(time),
-            When::Name => Until::Ts(self.pinned(name)?),
+            When::Name => match (self.pinned(name), When::in_words(name, Clock::default().now())) {
+                (Err(Error::Expired(_)), Some(time)) => Until::Time(time),
+                (pinned, _) => Until::Ts(pinned?),
+            },
         };
         // The newest base that is not after the commit, or else the oldest.
         let mut first = None;
@@ -192,9 +196,9 @@ impl Recovery<'_> {
                 break;
             }
         }
-        let oldest = replay.index.commit_from(Ts::ZERO)?.map_or(0, |it| it.ts.0);
+        let oldest = replay.index.commit_from(Ts::ZERO)?.unwrap_or(replay.index.newest_commit()?);
         let found = found.ok_or_else(|| Error::Expired(format!(
-            "the replica does not have that moment whole; near it, it has commit {oldest} and commit {}", replay.point.ts.0)))?;
+            "the replica does not have that moment whole; near it, it has commit {} ({}) and commit {} ({})", oldest.ts.0, oldest.time, replay.point.ts.0, replay.point.time)))?;
         Ok((replay, found))
     }
 
@@ -215,7 +219,10 @@ impl Recovery<'_> {
     fn pinned(&self, name: &[u8]) -> Result<Ts> {
         let mut end = self.end;
         while let Some((number, _)) = newest_base(&self.replica, end)? {
-            if let Some(pin) = self.replay(number, Until::End)?.index.pin(name)? {
+            let Replay { index, removed_pins, .. } = self.replay(number, Until::End)?;
+            if let Some(pin) =
+                index.pin(name)?.or(removed_pins.into_iter().rfind(|it| it.name == name))
+            {
                 return Ok(pin.ts);
             }
             end = number;

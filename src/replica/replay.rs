@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::objects::{Replica, damaged, entry_key};
 use super::source::steps_in;
 use crate::error::{AtPath, Error, Result};
+use crate::format::Pin;
 use crate::format::{EntryKind, Piece, Point, ReplicaBase, Step, Time, Ts};
 use crate::index::{IndexWriter, Pieces};
 use crate::standalone::repeat;
@@ -87,6 +88,8 @@ pub(super) struct Replay {
     pub point: Point,
     /// The base at which it has stopped, if it has met one.
     pub next_base: Option<u64>,
+    /// The pins that it has seen removed.
+    pub removed_pins: Vec<Pin>,
 }
 
 impl Replay {
@@ -101,8 +104,12 @@ impl Replay {
         let base = base_at(replica, entries.start)?
             .ok_or_else(|| damaged(&entry_key(entries.start), "is missing"))?;
         download_index(replica, &base, path)?;
-        let mut it =
-            Self { index: IndexWriter::open_scratch(path)?, point: base.point, next_base: None };
+        let mut it = Self {
+            index: IndexWriter::open_scratch(path)?,
+            point: base.point,
+            next_base: None,
+            removed_pins: Vec::new(),
+        };
         pieces.write(|| {
             pieces.clear()?;
             load_list(replica, &base, pieces)?;
@@ -146,6 +153,10 @@ impl Replay {
                     match step? {
                         Step::Commit { ts, set, .. } if until.is_before(ts, set.time) => {
                             return Ok(ControlFlow::Break(()));
+                        }
+                        Step::Unpin(name) => {
+                            self.removed_pins.extend(self.index.pin(&name)?);
+                            self.index.remove_pin(&name)?;
                         }
                         step => repeat(&self.index, &step)?,
                     }

@@ -192,6 +192,7 @@ impl Local {
                 position,
                 next_id,
                 retain_secs: env.retain.as_secs(),
+                history_secs: env.history.as_secs(),
             };
             let (news, scratch) = if let Some(after) = after {
                 let Some(steps) = steps_between(&index, &journal, after, position)? else {

@@ -8,11 +8,13 @@ use crate::engine::Seam;
 use crate::error::Result;
 use crate::format::Unfinished;
 use crate::index::DroppedRow;
+use crate::index::{At, Index};
 use crate::ledger::Refusal;
 use crate::metadata::names::dropped_name;
 use crate::namespace::Namespace;
 use crate::node::Caller;
 use crate::parts::{Draft, Open, Use};
+use crate::view::parts_and_bytes;
 
 pub(super) fn unfinished_line(file: &Unfinished) -> Line {
     Line::default()
@@ -75,6 +77,14 @@ pub(super) fn dropped_for(state: &Namespace, caller: &Caller) -> Result<Vec<Drop
     Ok(rows)
 }
 
+/// The parts and the bytes that UNDROP would bring back.
+pub(super) fn dropped_size(index: &Index, row: &DroppedRow) -> Result<Option<(u64, u64)>> {
+    let tree = index.tree(row.dropped.before_removal.map_or(At::Live, At::Commit));
+    let can_come_back =
+        index.dropped(row.id)?.is_some_and(|now| now.ts == row.ts && now.can_come_back());
+    can_come_back.then(|| parts_and_bytes(tree, row.id)).transpose()
+}
+
 pub(super) fn dropped_line(state: &Namespace, seam: &dyn Seam, row: &DroppedRow) -> Result<Line> {
     Ok(Line::default()
         .name("database", row.dropped.database_name.as_slice())
@@ -127,6 +137,11 @@ pub(crate) fn awaited_by(state: &Namespace, seam: &dyn Seam, row: &DroppedRow) -
         "`atomicfs drop --force`, because it was larger than --max-drop-bytes".to_owned()
     } else if row.can_come_back() && state.now() < due {
         format!("the end of --retain, at {due}")
+    } else if row.can_come_back() && row.time > state.drops_due_by() {
+        format!(
+            "the end of --history, at {}, or a need for its space",
+            row.time.plus(state.env().history)
+        )
     } else if let Some(holders) = state.describe_handles_in(row.id)? {
         format!("the handles of {holders}")
     } else if let Some(pin) =

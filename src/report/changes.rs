@@ -76,50 +76,54 @@ pub(crate) fn log(
         }
         let first = previous.map_or(Ts::ZERO, Ts::next);
         index.each_commit_in(first..=until.commit(), |ts, set| {
-            let (mut count, mut listed, mut added) = (0, Vec::new(), Vec::new());
+            // Without the commit before it, all that is known of a commit is what its author named.
+            let before = previous.replace(ts);
+            let is_next = before.is_some_and(|it| it.next() == ts);
+            let named = if is_next {
+                Vec::new()
+            } else {
+                subject_paths(index, ts, &set)?.into_iter().flatten().collect()
+            };
+            let (mut count, mut listed, mut added, mut is_own) = (0, Vec::new(), Vec::new(), true);
             let mut emit = |difference: Difference| {
                 count += 1;
+                is_own &= is_next
+                    || (named.contains(&difference.path)
+                        && (difference.change == "removed")
+                            == matches!(set.action, Action::Remove | Action::Drop));
                 if set.action == Action::Merge && difference.change == "added" {
                     added.push(difference.path.clone());
                 }
                 listed.extend((listed.len() < LISTED).then(|| line_of(&difference)));
                 Ok(())
             };
-            // Without the commit before it, all that is known is what its author named.
-            let before =
-                previous.replace(ts).filter(|before| after.is_some() || before.next() == ts);
             match Diff::new(index, [before.unwrap_or(ts), ts], caller, &mut emit).run(names, true) {
                 Err(Error::Denied) => return Ok(()),
                 found => ever |= found?,
             }
-            let mut line = Line::default()
-                .with("ts", ts.0)
-                .time("time", set.time)
-                .author(&set.author)
-                .with("host", &set.host)
-                .with("action", set.action);
-            if before.is_some() {
-                line = line.with("count", count);
-            } else {
-                let is_under = |path: Vec<u8>| {
-                    names.is_empty()
-                        || path
-                            .split(|&byte| byte == b'/')
-                            .take(names.len())
-                            .eq(names.iter().copied())
-                };
-                count = usize::from(
-                    caller.is_none()
-                        && subject_paths(index, ts, &set)?.into_iter().flatten().any(is_under),
-                );
-                line = line.with("count", ());
-            }
-            if count == 0 {
+            let is_under = |path: &Vec<u8>| {
+                names.is_empty()
+                    || path.split(|&byte| byte == b'/').take(names.len()).eq(names.iter().copied())
+            };
+            if count == 0 && (caller.is_some() || !named.iter().any(is_under)) {
                 return Ok(());
             }
-            let merges =
-                (set.action == Action::Merge).then(|| merges(index, ts, &added)).transpose()?;
-            line.with("changes", listed).with("merges", merges).write(out)
+            let line = Line::default().with("ts", ts.0).time("time", set.time);
+            let line = if is_own {
+                line.author(&set.author).with("host", &set.host).with("action", set.action)
+            } else {
+                ["uid", "pid", "process", "host"]
+                    .iter()
+                    .fold(line, |line, field| line.with(field, ()))
+                    .with("action", "expired")
+            };
+            let merges = (is_own && set.action == Action::Merge)
+                .then(|| merges(index, ts, &added))
+                .transpose()?;
+            line.with("count", Some(count).filter(|it| *it > 0))
+                .with("changes", listed)
+                .with("merges", merges)
+                .write(out)
         })?;
         Ok(ever)
     })

@@ -14,19 +14,8 @@ use crate::index::{At, Child, Index, Tree};
 use crate::metadata::WriteMode;
 use crate::metadata::sql::Definition;
 use crate::node::{Caller, Node, Target};
+use crate::view::parts_and_bytes;
 use crate::view::{path_of, path_to};
-
-/// The regular files under a directory, and their bytes. Each hard link counts.
-fn usage(tree: Tree, directory: FileId) -> Result<(u64, u64)> {
-    let (mut parts, mut bytes) = (0, 0);
-    tree.walk(directory, |_, _, child| {
-        if let Some(content) = child.row.value.content() {
-            (parts, bytes) = (parts + 1, bytes + content.size());
-        }
-        Ok(ControlFlow::Continue(()))
-    })?;
-    Ok((parts, bytes))
-}
 
 fn state_of(record: &Record) -> &'static str {
     if record.is_detached() { "detached" } else { "attached" }
@@ -81,7 +70,7 @@ fn each_table(
 pub(super) fn tables(index: &Index, default: WriteMode, out: &mut dyn Write) -> Result<()> {
     let tree = index.tree(At::Live);
     each_table(tree, |line, table| {
-        let (parts, bytes) = usage(tree, table.id)?;
+        let (parts, bytes) = parts_and_bytes(tree, table.id)?;
         let line = line().with("uuid", uuid_of(table)).with("state", state_of(&table.row.value));
         let setting = |id| tree.xattrs(id).map(|xattrs| WriteMode::of(&xattrs));
         let inherited = table.row.value.parent().map(setting).transpose()?.flatten();
@@ -176,7 +165,7 @@ pub(super) fn describe_stored(
             let kind = kind_of(record);
             // A sum could tell a user about directories that are closed to them.
             let sum = record.is_directory() && (sees_all || record.uid == caller.uid);
-            let usage = sum.then(|| usage(tree, child.id)).transpose()?;
+            let usage = sum.then(|| parts_and_bytes(tree, child.id)).transpose()?;
             let size = (!record.is_directory()).then(|| record.size());
             Line::default()
                 .name("name", child.name.as_slice())

@@ -3,14 +3,17 @@
 //! What can be large is read from a connection of its own, at one commit and without the lock.
 
 mod activity;
+mod audit;
 mod changes;
 mod contents;
 mod line;
 mod space;
+mod usage;
 
 use std::io::Write;
 use std::sync::Arc;
 
+use self::activity::dropped_size;
 use serde::Serialize;
 
 pub(crate) use self::activity::awaited_by;
@@ -18,10 +21,12 @@ use self::activity::{
     draft_line, dropped_for, dropped_line, handle_line, open_drafts, open_handles, refusal_lines,
     snapshot_lines, transaction_lines, unfinished_for, unfinished_line,
 };
+pub(crate) use self::audit::measure_audited;
 pub(crate) use self::changes::{diff, log};
 use self::contents::describe_stored;
 pub(crate) use self::line::Line;
 use self::space::space_lines;
+pub(crate) use self::usage::usage;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::format::FORMAT_VERSION;
@@ -45,6 +50,7 @@ pub enum Report {
     Commits,
     Errors,
     Space,
+    Audit,
 }
 
 /// The catalog in a few numbers, which are quick to get at any size.
@@ -55,9 +61,15 @@ pub struct Summary {
     pub format: u32,
     /// How long history and dropped tables are kept.
     pub retain_seconds: f64,
+    /// How long dropped tables and some of the commits are kept, if the disk has room.
+    pub history_seconds: f64,
+    /// The oldest commit that is kept without a pin.
+    pub history_ts: u64,
+    /// Its age.
+    pub history_reach_seconds: f64,
     /// The newest commit.
     pub ts: u64,
-    /// The oldest commit that is kept without a pin.
+    /// The commit from which on `retain` keeps every one.
     pub oldest_ts: u64,
     /// The newest commit that would survive a power cut.
     pub durable_ts: u64,
@@ -119,6 +131,7 @@ pub(crate) fn report(engine: &Arc<Engine>, report: Report, out: &mut dyn Write) 
         }
         Report::Snapshots => snapshot_lines(&engine.lock())?,
         Report::Transactions => transaction_lines(&engine.lock(), everything),
+        Report::Audit => return audit::audit(engine, out),
         Report::Space => space_lines(engine)?,
         Report::Errors => refusal_lines(&engine.lock()),
     };
@@ -144,10 +157,17 @@ pub(crate) fn describe(
             );
         }
         Target::DotDir(DotDir::Dropped) => {
+            let rows = dropped_for(&engine.lock(), caller)?;
+            let sizes = engine.read(|index| {
+                rows.iter().map(|row| dropped_size(index, row)).collect::<Result<Vec<_>>>()
+            })?;
             return each_briefly(
                 engine,
-                |state| dropped_for(state, caller),
-                |state, row| dropped_line(state, engine.seam(), row),
+                |_| Ok(rows.into_iter().zip(sizes).collect()),
+                |state, (row, size)| {
+                    let line = dropped_line(state, engine.seam(), row)?;
+                    Ok(line.with("parts", size.map(|it| it.0)).with("bytes", size.map(|it| it.1)))
+                },
                 out,
             );
         }
@@ -179,8 +199,12 @@ pub(crate) fn summary(engine: &Arc<Engine>) -> Result<Summary> {
     let durable = state.order().durable(&state);
     let at_risk = state.index().commit_from(durable.next())?;
     let (unused_files, reclaim_queue) = state.index().unused_blob_counts()?;
+    let oldest = state.oldest_in_history()?;
     Ok(Summary {
         format: FORMAT_VERSION,
+        history_seconds: state.env().history.as_secs_f64(),
+        history_ts: oldest.ts.0,
+        history_reach_seconds: state.now().since(oldest.time).as_secs_f64(),
         retain_seconds: state.env().retain.as_secs_f64(),
         ts: state.head().ts.0,
         oldest_ts: state.oldest_retained()?.0,

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::ops::ControlFlow;
 use std::path::Path;
+use uuid::Uuid;
 
 use super::activity::open_drafts;
 use super::line::Line;
@@ -22,7 +23,7 @@ use crate::namespace::Namespace;
 use crate::parts::Draft;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-enum Holder {
+pub(super) enum Holder {
     Live,
     /// Of several that show a blob, the newest.
     Snapshot(std::cmp::Reverse<Ts>, Vec<u8>),
@@ -40,7 +41,7 @@ enum Holder {
 
 /// What only the running catalog knows.
 #[derive(Default)]
-struct Activity {
+pub(super) struct Activity {
     transactions: HashMap<TxnId, Vec<u8>>,
     open_blobs: HashMap<BlobId, Holder>,
     drafts: Vec<std::sync::Arc<Draft>>,
@@ -100,7 +101,7 @@ fn activity(state: &Namespace) -> Activity {
 /// It costs the history and the dropped tables, and one quick pass over the blobs' rows.
 pub(super) fn space_lines(engine: &Engine) -> Result<Vec<Line>> {
     let (activity, env) = (activity(&engine.lock()), engine.env());
-    let mut held = engine.read(|index| stored(index, &activity))?;
+    let mut held = engine.read(|index| stored(index, &activity, &mut |_, _, _| {}))?;
     for draft in &activity.drafts {
         let author = draft.author();
         *held.entry(Holder::Handle(author.pid, author.process)).or_default() +=
@@ -124,7 +125,12 @@ pub(super) fn space_lines(engine: &Engine) -> Result<Vec<Line>> {
     Ok(held.iter().map(|(holder, bytes)| holder.line(*bytes)).collect())
 }
 
-fn stored(index: &Index, activity: &Activity) -> Result<BTreeMap<Holder, u64>> {
+/// `visit` hears of each blob that the live tree does not use, with the table that it was written in.
+pub(super) fn stored(
+    index: &Index,
+    activity: &Activity,
+    visit: &mut dyn FnMut(&Holder, Uuid, u64),
+) -> Result<BTreeMap<Holder, u64>> {
     let mut held = BTreeMap::from([(Holder::History, 0)]);
     // Commits that are kept for a reason of their own.
     let mut kept = BTreeMap::new();
@@ -190,6 +196,7 @@ fn stored(index: &Index, activity: &Activity) -> Result<BTreeMap<Holder, u64>> {
         let rest = if blob.refs <= uses { blob.blocks * 512 - added } else { 0 };
         live_bytes = live_bytes.saturating_sub(added + rest);
         *held.entry(Holder::Unfinished).or_default() += added;
+        visit(&holder, blob.home, rest);
         *held.entry(holder).or_default() += rest;
     }
     held.insert(Holder::Live, live_bytes);

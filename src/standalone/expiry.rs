@@ -94,13 +94,13 @@ pub(super) fn expire(engine: &Engine, oldest: Ts, purged: &[DroppedRow]) -> Resu
     if engine.lock().index().mark()?.is_some_and(|mark| mark < last) {
         engine.sync()?;
     }
-    let retain = engine.env().retain;
+
     let given_up = engine.lock().given_up().map(|before| (Ts::ZERO, before));
     let ranges = purged.iter().map(|row| (row.created, row.ts)).chain(given_up);
-    let ranges = ranges.map(|(from, to)| (from, to, retain.min(PURGE_GRACE)));
-    for (mut from, to, grace) in ranges.chain([(Ts::ZERO, oldest, retain)]) {
+    let ranges = ranges.map(|(from, to)| (from, to, true));
+    for (mut from, to, is_purge) in ranges.chain([(Ts::ZERO, oldest, false)]) {
         while !engine.env().reclaim.is_stopped()
-            && let Some(next) = engine.step(|state| expire_some(state, from, to, grace))?
+            && let Some(next) = engine.step(|state| expire_some(state, from, to, is_purge))?
         {
             from = next;
         }
@@ -109,12 +109,14 @@ pub(super) fn expire(engine: &Engine, oldest: Ts, purged: &[DroppedRow]) -> Resu
 }
 
 /// Expires a batch of `from..to`. Returns where to go on.
-fn expire_some(state: &mut Namespace, from: Ts, to: Ts, grace: Duration) -> Result<Option<Ts>> {
+fn expire_some(state: &mut Namespace, from: Ts, to: Ts, is_purge: bool) -> Result<Option<Ts>> {
+    let grace = state.env().retain.min(if is_purge { PURGE_GRACE } else { Duration::MAX });
     // The rows that a commit ends must be in the past before a sweep comes looking for them.
     let to = state.index().unfolded().map_or(to, |ts| to.min(Ts(ts.0 - 1)));
     let to = state.index().mark()?.map_or(to, |mark| to.min(mark));
     let mut commits = state.index().unpinned_commits(from, to, BATCH)?;
     let Some(next) = commits.last().map(|commit| commit.ts.next()) else { return Ok(None) };
+    commits.retain(|commit| is_purge || !state.is_in_history(commit.ts));
     let now = state.now();
     state.removals_mut().forget_old(now);
     let undoable = state.removals().needed(now, grace);

@@ -9,9 +9,11 @@ use crate::format::{Change, Link, Presence, Row};
 use crate::heuristics::{is_hidden_file, is_marker};
 use crate::ids::{FileId, TxnId};
 use crate::index::{At, Staged, Tree};
+use crate::metadata::Limits;
 use crate::metadata::WriteMode;
 use crate::namespace::Namespace;
 use crate::node::{Branch, Caller, Permission};
+use crate::view::allows_in;
 
 /// What a rebase is about to change in the live tree.
 #[derive(Clone, Copy)]
@@ -56,15 +58,16 @@ fn rights(tree: Tree, user: &Caller, id: FileId) -> Result<Option<u8>> {
     while let Some(directory) = above
         && let Some(row) = tree.record(directory)?
     {
-        if !user.may_use(&row.value, Permission::Search) {
+        if !allows_in(tree, user, directory, Permission::Search)? {
             return Ok(Some(0));
         }
         above = row.value.parent().filter(|_| directory != FileId::ROOT);
     }
-    let (owns, may_change) = (record.uid == user.uid, user.may_use(&record, Permission::Change));
+    let (owns, may_change) =
+        (record.uid == user.uid, allows_in(tree, user, id, Permission::Change)?);
     let is_sticky = record.permissions & 0o1000 != 0;
     let bits = [
-        user.may_use(&record, Permission::Search),
+        allows_in(tree, user, id, Permission::Search)?,
         may_change,
         may_change && (owns || !is_sticky),
         owns,
@@ -296,7 +299,13 @@ fn check_drops(state: &Namespace, txn: &Txn, rebase: &mut Rebase) -> Result<Vec<
             (Some(_), Some(_)) => !state.recent_writes().was_written(id, base),
             _ => true,
         };
-        if !fits {
+        // Its database may have become protected since.
+        let is_protected = |at| {
+            let database =
+                dropped.as_ref().map(|it| state.index().tree(at).xattrs(it.database)).transpose();
+            database.map(|it| it.is_some_and(|it| Limits::of(&it).is_protected))
+        };
+        if !fits || (is_protected(At::Live)? && !is_protected(At::Commit(base))?) {
             rebase.conflict_on(id)?;
         }
         changes.extend(dropped.clone().map(|it| Change::Dropped { id, now: Some(it) }));

@@ -18,6 +18,7 @@ use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::format::{Action, Change, ChangeSet, Link, Object, Step, Subject, Ts};
 use crate::ids::{FileId, TxnId};
+use crate::ledger::AuditEntry;
 use crate::ledger::{NewCommit, Occasion};
 use crate::namespace::{Namespace, Plan};
 use crate::node::{Branch, Caller, Node, Target};
@@ -336,6 +337,10 @@ impl Committer<'_> {
         if !conflicts.paths.is_empty() || txn.is_revoked {
             return Ok(Plan::done(Outcome::Lost(conflicts)));
         }
+        if self.action != Action::Merge {
+            state.admit_gains([self.branch, Branch::LIVE], txn.growth.clone(), None)?;
+        }
+        let (restores, author) = (txn.restores.clone(), self.caller.author());
         let commit = (!changes.is_empty()).then(|| {
             let (id, time, author) = (self.branch.id, state.now(), self.caller.author());
             let (action, subject) = (self.action, Subject::File(FileId::ROOT));
@@ -349,6 +354,10 @@ impl Committer<'_> {
         Ok(Plan::new().and(commit).then(move |state| {
             outdated.nodes.iter().for_each(|node| state.note_outdated(*node));
             outdated.rewritten.iter().for_each(|file| state.note_rewritten(*file));
+            for (path, to) in restores {
+                let entry = AuditEntry::of_restore(state.head(), author.clone(), path, to);
+                state.audit(&entry);
+            }
             Ok(Outcome::Committed(state.head().ts))
         }))
     }

@@ -12,8 +12,10 @@ use crate::error::{Error, Result};
 use crate::format::{Action, Body, Link, MAX_DEPTH, Record, Role, Subject};
 use crate::ids::FileId;
 use crate::index::{At, Child};
+use crate::namespace::CreateOptions;
 use crate::namespace::Namespace;
 use crate::node::{Branch, Caller, Node, Permission, Target};
+use crate::view::allows_in;
 use crate::view::{path_to, still_allows};
 
 const PAGE: u32 = 32;
@@ -168,7 +170,9 @@ impl<'a> Copier<'a> {
             _ => None,
         };
         let was_allowed = record.uid == self.caller.uid
-            || needs.is_none_or(|needs| self.caller.may_use(record, needs));
+            || needs.map_or(Ok(true), |it| {
+                self.caller.may_use(record, it, || state.index().tree(self.source).xattrs(child.id))
+            })?;
         if self.keeps_owners
             || (was_allowed && still_allows(state.index(), self.caller, child.id, needs)?)
         {
@@ -181,7 +185,7 @@ impl<'a> Copier<'a> {
     pub fn deny(&self, state: &Namespace, id: FileId) -> Result<()> {
         for tree in [state.tree(self.branch), state.index().tree(self.source)] {
             let Some(link) = tree.link(id)? else { continue };
-            if self.caller.may_use(&tree.require(link.parent)?.value, Permission::List)
+            if allows_in(tree, self.caller, link.parent, Permission::List)?
                 && still_allows(state.index(), self.caller, link.parent, Some(Permission::List))?
                 && let Some(path) = path_to(tree, &link)?
             {
@@ -208,7 +212,14 @@ impl<'a> Copier<'a> {
         self.change(|state, edit| {
             let place = state.locate(self.branch, link.parent)?;
             if !place.role.holds_parts() {
-                return state.add_container(edit, self.caller, &place, link, 0o700, None);
+                return state.add_container(
+                    edit,
+                    self.caller,
+                    &place,
+                    link,
+                    0o700,
+                    &CreateOptions::default(),
+                );
             }
             place.require_depth()?;
             let (id, body) =

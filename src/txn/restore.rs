@@ -14,8 +14,10 @@ use crate::error::{Error, Result};
 use crate::format::{Link, Presence, Record, Row};
 use crate::ids::FileId;
 use crate::index::{At, Child, Tree};
+use crate::namespace::Namespace;
 use crate::namespace::ToDrop;
 use crate::node::{Caller, Node, Permission, Target};
+use crate::view::allows_in;
 use crate::view::still_allows;
 
 /// See [`Catalog::restore`](crate::Catalog::restore).
@@ -37,12 +39,17 @@ pub(crate) fn restore(
         (Child { name: Vec::new(), id: FileId::ROOT, row }, FileId::ROOT);
     let mut names = path.iter().map(OsStrExt::as_bytes).peekable();
     let note = |id| engine.lock().transactions_mut().note_restored(branch, id);
+    engine.lock().transactions_mut().note_restore(
+        branch,
+        path.as_os_str().as_bytes(),
+        then.commit(),
+    )?;
     if names.peek().is_none() {
         note(directory)?;
         return restore.directory(&child, directory, 0);
     }
     while let Some(name) = names.next() {
-        restore.require(&child.row.value, Permission::Search)?;
+        restore.require_search(at, child.id)?;
         let found = restore.copier.step(|state| state.index().tree(at).child(child.id, name))?;
         let (id, row) = found
             .filter(|(_, row)| !row.value.is_detached())
@@ -64,8 +71,11 @@ struct Restore<'a> {
 }
 
 impl Restore<'_> {
-    fn require(&self, record: &Record, permission: Permission) -> Result<()> {
-        if self.copier.keeps_owners || self.copier.caller.may_use(record, permission) {
+    fn require_search(&self, at: At, id: FileId) -> Result<()> {
+        let is_allowed = |state: &mut Namespace| {
+            allows_in(state.index().tree(at), self.copier.caller, id, Permission::Search)
+        };
+        if self.copier.keeps_owners || self.copier.step(is_allowed)? {
             Ok(())
         } else {
             Err(Error::Denied)
@@ -91,8 +101,7 @@ impl Restore<'_> {
         }
         copier.step(|state| {
             copier.require_owner(state, child.id, &child.row.value)?;
-            let record = state.tree(copier.branch).require(directory)?.value;
-            if copier.caller.may_use(&record, Permission::Change)
+            if allows_in(state.tree(copier.branch), copier.caller, directory, Permission::Change)?
                 && still_allows(state.index(), copier.caller, directory, None)?
             {
                 return Ok(());
@@ -107,7 +116,7 @@ impl Restore<'_> {
         match self.occupant(&link)? {
             Some(there) if there.row.value.is_detached() => Err(Error::Detached),
             Some(there) if there.row.value.is_directory() => {
-                self.require(&there.row.value, Permission::Search).map(|()| there.id)
+                self.require_search(self.copier.branch.at(), there.id).map(|()| there.id)
             }
             Some(_) => Err(Error::NotADirectory),
             None => {

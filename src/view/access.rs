@@ -8,10 +8,26 @@ use crate::error::Result;
 use crate::format::Record;
 use crate::ids::FileId;
 use crate::index::Index;
+use crate::index::Tree;
 use crate::node::{Caller, Permission};
 
-fn allows(caller: &Caller, record: &Record, permission: Permission) -> bool {
-    record.uid == caller.uid || caller.may_use(record, permission)
+/// Whether a file's permission bits and ACL, as a view has them, allow this to the caller.
+pub(crate) fn allows_in(
+    tree: Tree,
+    caller: &Caller,
+    id: FileId,
+    permission: Permission,
+) -> Result<bool> {
+    caller.may_use(&tree.require(id)?.value, permission, || tree.xattrs(id))
+}
+
+fn allows(
+    index: &Index,
+    caller: &Caller,
+    (id, record): (FileId, &Record),
+    permission: Permission,
+) -> Result<bool> {
+    Ok(record.uid == caller.uid || caller.may_use(record, permission, || index.last_xattrs(id))?)
 }
 
 /// Whether the caller can get to a file now, and has `permission` on it.
@@ -23,7 +39,9 @@ pub(crate) fn still_allows(
 ) -> Result<bool> {
     // Only a transaction has it.
     let Some(record) = index.last_record(id)? else { return Ok(true) };
-    if permission.is_some_and(|permission| !allows(caller, &record, permission)) {
+    if let Some(permission) = permission
+        && !allows(index, caller, (id, &record), permission)?
+    {
         return Ok(false);
     }
     let directories =
@@ -42,7 +60,7 @@ fn is_open_to(index: &Index, caller: &Caller, mut directory: FileId) -> Result<b
     while seen.insert(directory)
         && let Some(record) = index.last_record(directory)?
     {
-        if !allows(caller, &record, Permission::Search) {
+        if !allows(index, caller, (directory, &record), Permission::Search)? {
             return Ok(false);
         }
         directory = record.parent().unwrap_or(FileId::ROOT);

@@ -43,7 +43,8 @@ fn may(
     what: Permission,
 ) -> Result<bool> {
     caller.map_or(Ok(true), |it| {
-        Ok(it.may_use(record, what) && still_allows(tree.index(), it, id, Some(what))?)
+        Ok(it.may_use(record, what, || tree.xattrs(id))?
+            && still_allows(tree.index(), it, id, Some(what))?)
     })
 }
 

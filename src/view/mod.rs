@@ -5,12 +5,14 @@
 
 mod access;
 mod diff;
+mod growth;
 mod paths;
 mod place;
 mod writes;
 
-pub(crate) use self::access::still_allows;
+pub(crate) use self::access::{allows_in, still_allows};
 pub(crate) use self::diff::{Diff, Difference, follow};
+pub(crate) use self::growth::{LiveGrowth, growth_of, parts_and_bytes};
 pub(crate) use self::paths::{path_of, path_to};
 pub(crate) use self::place::Place;
 pub(crate) use self::writes::writes_of;

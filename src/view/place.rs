@@ -3,6 +3,7 @@
 use uuid::Uuid;
 
 use crate::error::{Error, Result};
+use crate::format::{ACCESS_ACL, Acl, DEFAULT_ACL, Xattrs};
 use crate::format::{Body, MAX_DEPTH, Presence, Record, Role, Time};
 use crate::heuristics::is_hidden_directory;
 use crate::ids::FileId;
@@ -33,6 +34,27 @@ impl Place {
             record.permissions |= SETGID;
         }
         record
+    }
+
+    /// Gives a new record what this directory's default ACL, or else the caller's umask, leaves of its
+    /// permissions. Returns the ACLs that it inherits.
+    pub fn inherit(&self, index: &Index, caller: &Caller, record: &mut Record) -> Result<Xattrs> {
+        let mut xattrs = Xattrs::new();
+        if matches!(record.body, Body::Symlink(_)) {
+            return Ok(xattrs);
+        }
+        let default = index.tree(self.branch.at()).xattrs(self.id)?.remove(DEFAULT_ACL);
+        let Some(acl) = default.as_deref().and_then(Acl::parse) else {
+            record.permissions &= !(caller.umask & 0o777);
+            return Ok(xattrs);
+        };
+        record.permissions &= 0o7000 | acl.permissions();
+        if acl.is_extended() {
+            xattrs.insert(ACCESS_ACL.to_vec(), acl.with_permissions(record.permissions).to_bytes());
+        }
+        xattrs
+            .extend(default.filter(|_| record.is_directory()).map(|it| (DEFAULT_ACL.to_vec(), it)));
+        Ok(xattrs)
     }
 
     /// Refuses a directory in this one, if it would be too deep.

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::place::Place;
 use crate::error::{Error, Result};
+use crate::format::ACCESS_ACL;
 use crate::format::{Change, Record, Role, Writes};
 use crate::index::Index;
 use crate::node::Branch;
@@ -20,6 +21,12 @@ pub(crate) fn writes_of(index: &Index, branch: Branch, changes: &[Change]) -> Re
     for change in changes {
         match change {
             Change::Entry { link, .. } => _ = directories.insert(link.parent),
+            Change::Xattrs { id, now }
+                if tree.record(*id)?.is_some_and(|it| it.value.is_directory())
+                    && tree.xattrs(*id)?.get(ACCESS_ACL) != now.get(ACCESS_ACL) =>
+            {
+                writes.guarded.insert(*id);
+            }
             Change::Record { id, was: Some(_), now: Some(record) } => {
                 let guard = |it: &Record| (it.uid, it.gid, it.permissions, it.parent());
                 if record.is_directory() && guard(record) != guard(&tree.require(*id)?.value) {

@@ -174,3 +174,25 @@ def cluster(request, ensemble, store):
     port = request.getfixturevalue("s3_port") if store == "s3" else None
     with hosts.cluster_on(ensemble, port) as it:
         yield it
+
+
+@pytest.fixture(scope="module")
+def seaweedfs(tmp_path_factory):
+    require(os.geteuid() == 0, "root")
+    top = tmp_path_factory.mktemp("seaweedfs") / "server"
+    with servers.only_loopback(), servers.seaweedfs(top, ["first"]) as port:
+        yield port
+
+
+@pytest.fixture
+def site(request, store):
+    """On S3, it reaches SeaweedFS through its `link`."""
+    import sites
+    from store_link import StoreLink
+
+    link = StoreLink(request.getfixturevalue("seaweedfs")) if store == "s3" else None
+    with sites.site_on(link and link.port) as it:
+        it.link = link
+        yield it
+    if link:
+        link.close()

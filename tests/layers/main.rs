@@ -19,7 +19,8 @@ const ENGINE: &str = "runtime sys ids error faults heuristics format store index
     standalone cluster replica repair api internal fuzz";
 const MOUNT: &str = "locks tuning output mounts heuristics processes instance callers merging \
     rewriting survey sql control fuse cli config daemon commands";
-const CONTROL: &str = "self ioctl client access command ddl history optimize overview service";
+const CONTROL: &str =
+    "self ioctl client access command ddl history optimize health overview service";
 const FUSE: &str = "shared_files file_locks flags replies durations backlog polling metrics nodes \
     kernel_cache queue pending_closes anonymous retries routes open_files open_directories \
     system_files server requests adapter";

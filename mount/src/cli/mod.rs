@@ -45,13 +45,50 @@ pub enum Command {
         mnt: PathBuf,
     },
 
-    /// Show the state of a mount
+    /// Say whether a mount is well, and what to do if not
     #[command(after_help = "Example:\n  atomicfs status ./mnt")]
     Status {
         /// The mount point, or any path in it
         mnt: PathBuf,
+        /// Also show every figure, as it does into a pipe
+        #[arg(long)]
+        all: bool,
     },
-
+    /// Show live, history, pinned and dropped bytes for each database and table, largest first
+    #[command(after_help = "Example:\n  atomicfs du ./mnt")]
+    Du {
+        /// The mount point, a database or a table
+        path: PathBuf,
+    },
+    /// Watch commits, latencies, the busiest tables and processes, and what is open. `q` ends it
+    #[command(after_help = "Example:\n  atomicfs top ./mnt")]
+    Top {
+        /// The mount point, or any path in it
+        mnt: PathBuf,
+    },
+    /// List who has created, changed, dropped, restored or purged tables and databases, oldest first
+    #[command(after_help = "Example:\n  atomicfs audit mnt/shop -n 20")]
+    Audit {
+        /// The mount point, a database or a table, even one that has gone
+        path: PathBuf,
+        /// Only the last N
+        #[arg(short = 'n', long, value_name = "N")]
+        last: Option<usize>,
+    },
+    /// Show or change the settings of a table or database
+    #[command(
+        after_help = "Examples:\n  atomicfs set mnt/shop/orders\n  atomicfs set mnt/shop/orders max_bytes=50GB protect=on\n  atomicfs set mnt/shop/orders max_bytes="
+    )]
+    Set {
+        /// MNT/DATABASE or MNT/DATABASE/TABLE
+        path: PathBuf,
+        /// Settings to change. An empty value removes one
+        #[arg(value_name = "KEY=VALUE")]
+        settings: Vec<String>,
+        /// Also take keys that mean nothing to atomicfs, as notes of your own
+        #[arg(long)]
+        custom: bool,
+    },
     /// Wait until all commits are safe: on disk, or with the cluster and caught up with its hosts
     #[command(after_help = "Example:\n  atomicfs sync ./mnt")]
     Sync {
@@ -248,7 +285,7 @@ pub enum Command {
 
     /// Merge small Parquet parts, in one commit for each table. No query is disturbed
     #[command(after_help = "Examples:\n  atomicfs optimize mnt/shop/orders --dry-run\n  \
-        setfattr -n user.atomicfs.settings.order_by -v 'day, id' mnt/shop/orders\n  \
+        atomicfs set mnt/shop/orders order_by='day, id'\n  \
         atomicfs optimize mnt/shop/orders")]
     Optimize {
         /// A table, a directory in one, a database or the mount point
@@ -274,7 +311,7 @@ pub enum Command {
         #[arg(long)]
         read_all: bool,
     },
-    /// Free the space that history holds, without waiting for --retain. Named snapshots stay
+    /// Free the space that history holds, without waiting for --retain or --history. Named snapshots stay
     #[command(after_help = "Example:\n  atomicfs expire ./mnt --before 1h")]
     Expire {
         /// The mount point, or any path in it
@@ -338,7 +375,7 @@ pub enum Command {
     Enter(EnterArgs),
 }
 
-const WHEN: &str = "A commit's number, a time, a snapshot's name, `latest`, or an age such as 5m";
+const WHEN: &str = "A commit's number, a time, a snapshot's name, `latest`, `yesterday`, or an age such as 5m or \"2 hours ago\"";
 
 #[derive(Args)]
 pub struct EnterArgs {

@@ -44,9 +44,12 @@ pub struct MountFlags {
     /// Stay in the foreground, and log to standard error instead of DATA/atomicfs.log
     #[arg(long, value_name = BOOL)]
     pub foreground: Option<bool>,
-    /// How long history and dropped tables are kept [default: 8m, or the last mount's if longer]
+    /// How long every commit and every dropped table is kept [default: 8m, or the last mount's if longer]
     #[arg(long, value_name = "DURATION", allow_hyphen_values = true, value_parser = parse_duration)]
     pub retain: Option<Duration>,
+    /// How long dropped tables and some of the commits are kept, if the disk has room [default: 7d, or off if only --retain is given]
+    #[arg(long, value_name = "DURATION", allow_hyphen_values = true, value_parser = parse_history)]
+    pub history: Option<Duration>,
     /// Roll back a transaction in .txn that has not been used for this long [default: 1h]
     #[arg(long, value_name = "DURATION", allow_hyphen_values = true, value_parser = parse_timeout)]
     pub txn_timeout: Option<Duration>,
@@ -171,6 +174,7 @@ impl MountFlags {
         Self {
             foreground: self.foreground.or(weaker.foreground),
             retain: self.retain.or(weaker.retain),
+            history: self.history.or(weaker.history),
             txn_timeout: self.txn_timeout.or(weaker.txn_timeout),
             sync: self.sync.or(weaker.sync),
             writes: self.writes.or(weaker.writes),
@@ -226,6 +230,15 @@ pub fn parse_store(text: &str) -> Result<(String, PathBuf), &'static str> {
         .filter(|it| !it.1.is_empty())
         .ok_or("expected a name and a directory, such as cold=/mnt/big/lake")?;
     Ok((name.trim().to_owned(), path.into()))
+}
+
+fn parse_history(text: &str) -> Result<Duration, &'static str> {
+    let history = if text.trim().eq_ignore_ascii_case("off") {
+        Ok(Duration::ZERO)
+    } else {
+        parse_duration(text)
+    };
+    history.map_err(|_| "expected `off`, or a duration such as 12h, 7d or 30d")
 }
 
 fn parse_timeout(text: &str) -> Result<Duration, String> {

@@ -1,6 +1,8 @@
 //! `atomicfs log` and `atomicfs diff`.
 
 use std::collections::{HashMap, VecDeque};
+use std::ffi::OsString;
+use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -42,7 +44,8 @@ pub fn log(LogArgs { path, follow, since, mut last }: LogArgs, json: bool) -> Re
     if follow && !path.exists() {
         output::complain(&format!("{} is not there now; waiting for it", path.display()));
     }
-    let mut reached = since.map(|when| location.hold_commit(with_zone(when))).transpose()?;
+    let mut reached =
+        since.map(|when| hold_start(&location, with_zone(when))).transpose()?.flatten();
     loop {
         let newest = location.hold_commit("latest".into())?;
         let after = reached.as_ref().map(|(ts, _)| *ts);
@@ -68,6 +71,20 @@ pub fn log(LogArgs { path, follow, since, mut last }: LogArgs, json: bool) -> Re
         if !follow || is_output_closed_within(POLL)? {
             return Ok(());
         }
+    }
+}
+
+/// The commit after which `--since` begins. There is none if that is earlier than all history.
+fn hold_start(location: &Location, when: OsString) -> Result<Option<(u64, File)>> {
+    match location.hold_commit(when.clone()) {
+        Err(_) if location.ask_one(Action::IsBeforeHistory(when.clone()))?["is_before"] == true => {
+            output::complain(&format!(
+                "{} is earlier than what history keeps, so this begins with the oldest commit",
+                when.display()
+            ));
+            Ok(None)
+        }
+        held => held.map(Some),
     }
 }
 
@@ -106,19 +123,13 @@ fn for_people(commits: VecDeque<Row>) -> Vec<Row> {
                 (merges.len() > SHOWN).then(|| format!("and {} more", merges.len() - SHOWN)),
             );
         }
-        let uid = row["uid"].as_u64().and_then(|uid| u32::try_from(uid).ok()).unwrap_or(u32::MAX);
-        let user = users.entry(uid).or_insert_with(|| {
-            nix::unistd::User::from_uid(uid.into())
-                .ok()
-                .flatten()
-                .map_or_else(|| uid.to_string(), |user| user.name)
-        });
+        let user = users.entry(row["uid"].as_u64()).or_insert_with(|| output::user(&row["uid"]));
         let cell = |field: &str| (field.to_owned(), row[field].clone());
         let changes = Value::from(if said.is_empty() { "-".to_owned() } else { said.join(", ") });
         Row::from_iter([
             cell("ts"),
             ("when".to_owned(), exact_time(&row["time"]).into()),
-            ("user".to_owned(), user.clone().into()),
+            ("user".to_owned(), user.clone()),
             cell("host"),
             cell("process"),
             cell("action"),

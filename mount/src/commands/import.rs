@@ -268,6 +268,17 @@ fn copy_attributes(metadata: &Metadata, from: &Path, to: &Path) -> io::Result<()
             xattr::get(from, &name)?.map_or(Ok(()), |value| xattr::set(to, &name, &value))?;
         }
     }
+    for name in ["system.posix_acl_access", "system.posix_acl_default"]
+        .into_iter()
+        .filter(|_| !metadata.is_symlink())
+    {
+        match xattr::get(from, name) {
+            Ok(Some(acl)) => xattr::set(to, name, &acl)?,
+            Err(error) if error.kind() != io::ErrorKind::Unsupported => return Err(error),
+            // It must not keep what it has inherited here.
+            _ => xattr::remove(to, name)?,
+        }
+    }
     if geteuid().is_root() {
         lchown(to, Some(metadata.uid()), Some(metadata.gid()))?;
     }

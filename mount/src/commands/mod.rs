@@ -1,15 +1,21 @@
 //! The commands. Those that a system call can do use it, so that the kernel checks and caches.
 
+mod audit;
+mod brief;
 mod checking;
+mod du;
 mod history;
 mod import;
 mod input;
+mod listing;
 mod manuals;
 mod mount;
 mod optimize;
 mod replicas;
 mod running;
+mod settings;
 mod status;
+mod top;
 mod umount;
 mod views;
 mod warm;
@@ -56,8 +62,13 @@ pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
         }
         Command::Completions { shell } => manuals::print_completions(shell, json),
         Command::Manuals { directory } => manuals::write_pages(&directory),
-        Command::Status { mnt } if json => stream(&mnt, Action::Status),
-        Command::Status { mnt } => status::print(&mnt),
+        Command::Status { mnt, .. } if json => stream(&mnt, Action::Status),
+        Command::Status { mnt, all } => status::print(&mnt, all),
+        Command::Du { path } if json => stream(&path, Action::Usage),
+        Command::Du { path } => du::print(&path),
+        Command::Top { mnt } => top::top(&mnt, json),
+        Command::Audit { path, last } => audit::print(&path, last, json),
+        Command::Set { path, settings, custom } => settings::set(&path, &settings, custom, json),
         Command::Sync { mnt } => print_json(json, &Location::of(&mnt)?.ask(Action::Sync)?),
         Command::Warm { path } => warm::warm(&path, json),
         Command::Scrub { mnt, repair, replica: false } => checking::scrub(&mnt, repair, json),
@@ -71,7 +82,7 @@ pub fn run(Cli { command, json }: Cli) -> Result<ExitCode> {
             print_json(json, &Location::of(&mnt)?.ask(Action::Expire(with_zone(before)))?)
         }
         Command::Ls { path } if json => stream(&path, Action::List),
-        Command::Ls { path } => Ok(output::table(&Location::of(&path)?.ask(Action::List)?)?),
+        Command::Ls { path } => listing::print(&path),
         Command::Log(args) => history::log(args, json),
         Command::Diff { path, from, to } => (if json { stream } else { history::diff })(
             &path,
@@ -167,7 +178,14 @@ fn wait_until_gone(location: &Location, dropped: &[Row]) -> Result<()> {
     let (mut polls, mut said) = (0, String::new());
     for row in dropped {
         let uuid = serde_json::from_value(row["uuid"].clone())?;
-        while let Some(what) = location.ask_one(Action::Awaited(uuid))?["waits_for"].as_str() {
+        while let answer = location.ask_one(Action::Awaited(uuid))?
+            && let Some(what) = answer["waits_for"].as_str()
+        {
+            ensure!(
+                polls <= POLLS_IN_SILENCE || answer.get("is_left_to_history") != Some(&true.into()),
+                "{} is purged, but its bytes stay for as long as --history, which all users share; root can free them with `atomicfs expire`",
+                location.given.display()
+            );
             polls += 1;
             if polls > POLLS_IN_SILENCE && what != said {
                 output::complain(&format!("dropped; waiting for {what}"));

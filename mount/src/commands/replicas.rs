@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::{Context, Result, bail, ensure};
+use atomicfs_engine::internal::ReplicaOptions;
 use atomicfs_engine::internal::{
     self as engine, Question, RecoverOptions, ReplicaAnswer, ReplicaJob, ReplicaWriter, Source,
 };
@@ -113,6 +114,13 @@ pub fn replicate(args: &ReplicateArgs, json: bool) -> Result<()> {
         } else {
             ReplicaWriter::open(data, &options, true)
         }?);
+    } else {
+        let has_that_key = |last: ReplicaOptions| last.key_file == options.key_file;
+        ensure!(
+            options.retain.is_none()
+                && (options.key.is_none() || engine::last_replica(data).is_some_and(has_that_key)),
+            "the mount keeps that replica with its own key and retention; to change those, mount it with other flags"
+        );
     }
     let bar = output::bytes_bar(0)?;
     let sent = Worker(&location, writer)

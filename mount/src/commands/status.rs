@@ -1,23 +1,34 @@
 //! `atomicfs status`, as text for people.
 
+use std::io::IsTerminal;
 use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::Result;
 use bytesize::ByteSize;
 
+use super::brief;
 use crate::control::{Action, Location};
 use crate::output::{self, Row};
 
-pub fn print(mnt: &Path) -> Result<()> {
-    let mut status = Location::of(mnt)?.ask_one(Action::Status)?;
+pub fn print(mnt: &Path, all: bool) -> Result<()> {
+    let all = all || !io::stdout().is_terminal();
+    let mut status =
+        Location::of(mnt)?.ask_one(if all { Action::Status } else { Action::Health })?;
+    brief::print(&status.clone().into())?;
+    if !all {
+        return Ok(());
+    }
+    writeln!(io::stdout())?;
+    status.retain(|field, _| !["health", "concerns"].contains(&field.as_str()));
+    let replica = status.shift_remove("replica");
     let space: Option<Vec<Row>> =
         serde_json::from_value(status.shift_remove("space").unwrap_or_default())?;
     let cluster = status.shift_remove("cluster");
     output::fields(&status)?;
-    if let Some(cluster) = cluster.as_ref().and_then(|it| it.as_object()) {
+    for fields in cluster.iter().chain(&replica).filter_map(|it| it.as_object()) {
         writeln!(io::stdout())?;
-        output::fields(cluster)?;
+        output::fields(fields)?;
     }
     if let Some(space) = &space {
         writeln!(io::stdout())?;

@@ -14,6 +14,7 @@ use walkdir::WalkDir;
 
 use crate::control::{Action, Location};
 use crate::output;
+use crate::output::Row;
 
 const READERS: usize = 16;
 
@@ -22,7 +23,10 @@ pub fn warm(path: &Path, json: bool) -> Result<()> {
     let location =
         Location::of(if real.is_dir() { &real } else { real.parent().unwrap_or(&real) })?;
     let cluster = || {
-        location.ask_one(Action::Status).map(|it| it.get("cluster").cloned().unwrap_or(Value::Null))
+        let copy = |it: Row| {
+            if it["read_only"] == true { it["replica"].clone() } else { it["cluster"].clone() }
+        };
+        location.ask_one(Action::Health).map(copy)
     };
     let (before, (files, bytes)) = (cluster()?, files_under(&real)?);
     if let Some(limit) = before["cache_limit_bytes"].as_u64().filter(|limit| bytes > *limit) {
@@ -31,11 +35,16 @@ pub fn warm(path: &Path, json: bool) -> Result<()> {
             "that is {bytes}, and --cache-size is {limit}, so only some of it will stay"
         ));
     }
+    if before.get("transferred_bytes").is_some() {
+        output::complain("a mount that follows a replica keeps only parts of up to 4 MiB");
+    }
     // A single host has every part already.
     if !before.is_null() {
         read_all(&files, &output::bytes_bar(bytes)?)?;
     }
-    let so_far = |status: &Value| status["fetched_bytes"].as_u64().unwrap_or(0);
+    let so_far = |status: &Value| {
+        status["fetched_bytes"].as_u64().or(status["transferred_bytes"].as_u64()).unwrap_or(0)
+    };
     let fetched = so_far(&cluster()?).saturating_sub(so_far(&before));
     let line = if json {
         json!({ "parts": files.len(), "bytes": bytes, "fetched_bytes": fetched }).to_string()

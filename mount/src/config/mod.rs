@@ -62,6 +62,7 @@ impl Config {
         let flags = args.flags.or(&given.flags).or(&file.flags);
         let mut options = Options::default();
         (options.retain, options.max_drop_bytes) = (flags.retain, flags.max_drop_bytes);
+        options.history = flags.history;
         options.strict_rmdir = flags.strict_rmdir == Some(true);
         options.transaction_timeout = flags.txn_timeout.unwrap_or(options.transaction_timeout);
         options.sync_within = flags.sync.unwrap_or(options.sync_within);
@@ -109,6 +110,7 @@ impl Config {
             "mount": self.mnt.to_string_lossy(),
             "foreground": self.foreground,
             "retain_seconds": options.retain.map(|it| it.as_secs_f64()),
+            "history_seconds": options.history.map(|it| it.as_secs_f64()),
             "txn_timeout_seconds": options.transaction_timeout.as_secs_f64(),
             "sync_seconds": options.sync_within.as_secs_f64(),
             "writes": options.writes,

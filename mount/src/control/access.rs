@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 
+use atomicfs_engine::internal::{CallerExt, CatalogExt};
 use atomicfs_engine::{Caller, Catalog, Entry, Error, Kind, Node, Permission};
 
 use crate::instance::Settings;
@@ -13,25 +14,22 @@ const STICKY: u16 = 0o1000;
 #[derive(Clone)]
 pub struct Requester {
     caller: Caller,
-    umask: u16,
+
     uid: u32,
 }
 
 impl Requester {
     pub fn new(caller: Caller, thread: u32, uid: u32) -> Self {
         Self {
-            caller: caller.with_groups(processes::groups(thread)),
-            umask: processes::umask(thread),
+            caller: caller
+                .with_groups(processes::groups(thread))
+                .with_umask(processes::umask(thread)),
             uid,
         }
     }
 
     pub fn caller(&self) -> &Caller {
         &self.caller
-    }
-
-    pub fn directory_permissions(&self) -> u16 {
-        0o777 & !self.umask
     }
 
     pub fn is_trusted(&self, settings: &Settings) -> bool {
@@ -47,7 +45,7 @@ impl Requester {
         what: Permission,
     ) -> Result<Entry, Error> {
         let require = |entry: Entry, what| match entry.attr.kind {
-            Kind::Directory if self.caller.may(&entry.attr, what) => catalog
+            Kind::Directory if catalog.allows(&self.caller, entry.node, what)? => catalog
                 .require_access(
                     &self.caller,
                     entry.node,

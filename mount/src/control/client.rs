@@ -7,8 +7,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
+use super::NOTICE;
 use super::{Action, FILE, MAX_REQUEST_BYTES, Outcome, Request, TOO_LARGE, view_of};
 use crate::mounts::{self, Mount};
+use crate::output::complain;
 use crate::output::{Row, while_waiting};
 
 /// A command lost to another commit.
@@ -161,8 +163,12 @@ impl Location {
             while_waiting(what, || answer.fill_buf().map(drop)).with_context(unreachable)?;
         }
         for line in answer.lines() {
-            if let Some(row) = last.replace(line.with_context(unreachable)?) {
-                visit(&row)?;
+            match last.replace(line.with_context(unreachable)?) {
+                Some(row) if row.starts_with(NOTICE) => complain(
+                    serde_json::from_str::<Row>(&row)?["notice"].as_str().unwrap_or_default(),
+                ),
+                Some(row) => visit(&row)?,
+                None => {}
             }
         }
         match serde_json::from_str(&last.unwrap_or_default()).with_context(unreachable)? {

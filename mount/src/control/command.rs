@@ -1,8 +1,10 @@
 //! One command in the daemon: who asked, about which path, and the steps that all commands share.
 
+use std::cell::RefCell;
 use std::ffi::{OsStr, OsString};
 use std::io::Write;
 use std::path::PathBuf;
+use std::rc::Rc;
 
 use atomicfs_engine::internal::CatalogExt;
 use atomicfs_engine::{Caller, Catalog, Error, Node, Permission, Snapshot};
@@ -21,16 +23,17 @@ pub struct Command<'a> {
     instance: &'a Instance,
     requester: &'a Requester,
     path: &'a [OsString],
+    notices: Rc<RefCell<Vec<String>>>,
 }
 
 impl<'a> Command<'a> {
     pub fn new(instance: &'a Instance, requester: &'a Requester, path: &'a [OsString]) -> Self {
-        Self { instance, requester, path }
+        Self { instance, requester, path, notices: Rc::default() }
     }
 
     /// The same command, about another path.
     pub fn at(&self, path: &'a [OsString]) -> Self {
-        Self { path, ..*self }
+        Self { path, notices: Rc::clone(&self.notices), ..*self }
     }
 
     pub fn instance(&self) -> &'a Instance {
@@ -71,8 +74,16 @@ impl<'a> Command<'a> {
 
     /// The commit that `when` names. For `latest`, the open files of live tables are committed first.
     pub fn capture(&self, when: &OsStr) -> Result<Snapshot, Error> {
-        let catalog = self.catalog();
-        if when == "latest" { catalog.capture(self.caller()) } else { catalog.snapshot(when) }
+        if when == "latest" { self.catalog().capture(self.caller()) } else { self.snapshot(when) }
+    }
+
+    /// The commit that `when` names. If that is a time whose commit has gone, the user is told.
+    pub fn snapshot(&self, when: &OsStr) -> Result<Snapshot, Error> {
+        let snapshot = self.catalog().snapshot(when)?;
+        if let Some(Ok(time)) = snapshot.rounded_to().map(jiff::Timestamp::try_from) {
+            self.notices.borrow_mut().push(format!("{} was rounded down to commit {} of {time:.0}, the last before it that history has kept", when.display(), snapshot.ts()));
+        }
+        Ok(snapshot)
     }
 
     pub fn is_privileged(&self) -> bool {
@@ -96,6 +107,7 @@ impl<'a> Command<'a> {
 
     /// Writes the last line of an answer.
     pub fn conclude(&self, result: Result<(), Error>, out: &mut dyn Write) -> Result<(), Error> {
+        self.notices.take().iter().try_for_each(|it| row(out, &json!({ "notice": it })))?;
         let Err(error) = result else { return row(out, &json!(Outcome::Done)) };
         let (path, message) = (self.path.iter().collect::<PathBuf>(), error.to_string());
         self.catalog().explain(self.caller(), "command", Node::ROOT, Some(path.as_ref()), &error);

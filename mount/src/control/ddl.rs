@@ -19,9 +19,9 @@ pub fn create(
 ) -> Result<(), Error> {
     let mut options = CreateOptions::default();
     (options.uuid, options.schema) = (uuid, schema);
-    let (caller, permissions) = (command.caller(), command.requester().directory_permissions());
+
     match command.change(|directory, name| {
-        command.catalog().create(caller, directory, name, permissions, &options)
+        command.catalog().create(command.caller(), directory, name, 0o777, &options)
     }) {
         Err(Error::Exists) if if_not_exists => {}
         Err(Error::NotFound) => return Err(Error::Invalid("its database does not exist")),

@@ -58,7 +58,7 @@ pub fn log(
 
 pub fn restore(command: &Command, when: &OsString, out: &mut dyn Write) -> Result<(), Error> {
     let (catalog, caller) = (command.catalog(), command.caller());
-    let then = catalog.snapshot(when)?;
+    let then = command.snapshot(when)?;
     in_transaction(command, Purpose::Restore, out, |root, _| {
         catalog.restore(caller, root, &command.catalog_path(), &then)
     })
@@ -126,7 +126,7 @@ fn rename(command: &Command, root: Node, from: &[OsString], to: &[OsString]) -> 
     let is_directory = moved.attr.kind == atomicfs_engine::Kind::Directory;
     if is_directory
         && from.0.number() != to.0.number()
-        && !requester.caller().may(&moved.attr, Permission::Change)
+        && !catalog.allows(requester.caller(), moved.node, Permission::Change)?
     {
         return Err(Error::Denied);
     }

@@ -1,12 +1,13 @@
 //! How a command reaches the daemon: it writes one request to `.system/control`, and reads the
 //! answer from the same descriptor. The kernel says who opened it.
 //!
-//! This protocol is private to the `atomicfs` binary.
+//! This protocol is private to the `atomicfs` binary, and to the Python module that comes with it.
 
 mod access;
 mod client;
 mod command;
 mod ddl;
+mod health;
 mod history;
 pub mod ioctl;
 mod optimize;
@@ -45,6 +46,13 @@ struct Request {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Action {
     Status,
+    /// The same without the space, which takes a while to add up.
+    Health,
+    Usage,
+    /// Who has committed, and to which tables, since the watching began.
+    Watch,
+    /// Whether a `WHEN` is earlier than all history.
+    IsBeforeHistory(OsString),
     /// The daemon's process, for `umount` to wait for.
     Identify,
     Sync,
@@ -113,7 +121,7 @@ impl Action {
     /// What to show while it runs, unless it is always quick or its command has a bar of its own.
     fn long_work(&self) -> Option<&'static str> {
         Some(match self {
-            Self::Status | Self::List => "counting",
+            Self::Status | Self::List | Self::Usage => "counting",
             Self::Sync => "syncing",
             Self::Drop { .. } => "dropping",
             Self::Undrop { .. } | Self::Restore(_) => "restoring",
@@ -134,6 +142,9 @@ pub struct Adoption {
     pub identity: (u64, u64),
     pub path: Vec<OsString>,
 }
+
+/// How a line of an answer begins that is no row, but a remark for the user.
+const NOTICE: &str = r#"{"notice":"#;
 
 /// The last line of every answer. The lines before it are rows of JSON.
 #[derive(Debug, Serialize, Deserialize)]

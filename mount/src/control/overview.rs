@@ -1,10 +1,12 @@
 //! What the daemon says of itself and of the whole catalog.
 
+use atomicfs_engine::internal::CatalogWatching;
 use atomicfs_engine::internal::{CatalogCluster, CatalogReplicas};
 use atomicfs_engine::{Error, Report};
 use serde_json::{Value, json};
 
 use super::command::Command;
+use super::health;
 use crate::processes::{self, Stat};
 
 pub fn identify(command: &Command) -> Value {
@@ -22,7 +24,7 @@ pub fn identify(command: &Command) -> Value {
     })
 }
 
-pub fn status(command: &Command) -> Result<Value, Error> {
+pub fn status(command: &Command, with_space: bool) -> Result<Value, Error> {
     let settings = command.instance().settings();
     let mut status = json!({
         "mount": settings.mnt.to_string_lossy(),
@@ -45,13 +47,17 @@ pub fn status(command: &Command) -> Result<Value, Error> {
         (json!(stores), moving.into(), problem.into());
     status["metrics_listen"] = json!(settings.metrics_listen);
     status["sync_seconds"] = within.as_secs_f64().into();
+    let (health, concerns) =
+        health::judge(&status, &command.catalog().stray_drops(command.caller())?);
+    (status["health"], status["concerns"]) = (json!(health), json!(concerns));
+    let with_space = with_space && command.is_privileged();
     // The report of space names other users' tables, transactions and processes.
     let mut lines = Vec::new();
-    if command.is_privileged() {
+    if with_space {
         command.catalog().report(Report::Space, &mut lines)?;
     }
     let space: Vec<Value> =
         serde_json::Deserializer::from_slice(&lines).into_iter().flatten().collect();
-    status["space"] = command.is_privileged().then_some(space).into();
+    status["space"] = with_space.then_some(space).into();
     Ok(status)
 }

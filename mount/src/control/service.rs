@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::sync::Arc;
 
+use atomicfs_engine::internal::CatalogWatching;
 use atomicfs_engine::internal::{CatalogCluster, CatalogReplicas};
 use atomicfs_engine::internal::{CatalogExt, check_snapshot_name};
 use atomicfs_engine::{DropOptions, Error, Permission};
@@ -12,6 +13,7 @@ use super::access::Requester;
 use super::command::{Command, row};
 use super::optimize::{Jobs, Stream};
 use super::overview::{identify, status};
+use super::view_of;
 use super::{Action, Outcome, Request, ddl, history};
 use crate::instance::Instance;
 
@@ -80,7 +82,16 @@ impl Service {
             return Err(Error::MountedReadOnly);
         }
         match action {
-            Action::Status => row(out, &status(command)?),
+            Action::Status | Action::Health => {
+                row(out, &status(command, matches!(action, Action::Status))?)
+            }
+            Action::Usage if !view_of(command.path()).0.is_empty() => Err(Error::Invalid(
+                "`du` is about the live catalog; `atomicfs ls` adds up a snapshot or a transaction",
+            )),
+            Action::Usage => catalog.usage(caller, &command.catalog_path(), out),
+            Action::IsBeforeHistory(when) => {
+                row(out, &json!({ "is_before": catalog.is_before_history(when)? }))
+            }
             Action::Sync => {
                 catalog.sync_with_cluster().and_then(|()| row(out, &json!({ "ts": catalog.ts() })))
             }
@@ -104,7 +115,10 @@ impl Service {
                     }
                 }
             }
-            Action::Awaited(uuid) => row(out, &json!({ "waits_for": catalog.awaited_by(*uuid)? })),
+            Action::Awaited(uuid) => row(
+                out,
+                &json!({ "waits_for": catalog.awaited_by(*uuid)?, "is_left_to_history": catalog.is_left_to_history(*uuid)? }),
+            ),
             Action::Undrop { uuid } => {
                 ddl::undrop(command, *uuid).and_then(|()| ddl::identify_path(command, out))
             }
@@ -125,7 +139,7 @@ impl Service {
             Action::Hold(when) | Action::Capture(when) => {
                 let captures = matches!(action, Action::Capture(_));
                 let snapshot =
-                    if captures { command.capture(when) } else { catalog.snapshot(when) }?;
+                    if captures { command.capture(when) } else { command.snapshot(when) }?;
                 row(out, &json!({ "ts": snapshot.ts() }))
                     .map(|()| *held = Held::Value(Box::new(snapshot)))
             }
@@ -162,14 +176,16 @@ impl Service {
                 self.jobs.start(&self.instance, command, dry_run).map(|it| *held = Held::Answer(it))
             }
             Action::Expire(before) => {
-                let before = catalog.snapshot(before)?;
+                let before = command.snapshot(before)?;
                 catalog
                     .expire(caller, &before)
                     .and_then(|()| row(out, &json!({ "ts": before.ts() })))
             }
-            Action::Adopt(_) | Action::Scrub(_) | Action::Question(_) | Action::Replica(_) => {
-                run_privileged(command, action, out, held)
-            }
+            Action::Watch
+            | Action::Adopt(_)
+            | Action::Scrub(_)
+            | Action::Question(_)
+            | Action::Replica(_) => run_privileged(command, action, out, held),
         }
     }
 }
@@ -194,6 +210,7 @@ fn run_privileged(
             *held = Held::Value(kept);
             bytes.chunks(1 << 16).try_for_each(|bytes| row(out, &json!({ "bytes": bytes })))
         }
+        Action::Watch => catalog.watch(out),
         Action::Replica(job) => catalog.run_replica_job(job, out),
         Action::Adopt(files) => history::adopt(command, files, out),
         _ => Err(REFUSED),

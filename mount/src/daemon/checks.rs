@@ -39,7 +39,8 @@ pub fn paths(config: &Config) -> Result<(PathBuf, PathBuf)> {
         ensure!(!path.starts_with(&mnt), "the store {name:?} is inside the mount point");
     }
     for mount in mounts::all()?.iter().filter(|mount| mount.is_ours) {
-        if mount.source == data && !mount.is_dead() {
+        // Several daemons can read one data directory, and its lock keeps them from a writer.
+        if mount.source == data && !mount.is_dead() && !config.read_only {
             bail!(
                 "{data_name} is in use by another atomicfs daemon, and already mounted on {}",
                 mount.point.display()

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
+use atomicfs_engine::internal::CallerExt;
 use atomicfs_engine::internal::NodeExt;
 use atomicfs_engine::{AttrChange, Node, XattrMode};
 use fuser::{
@@ -86,6 +87,8 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_POSIX_LOCKS
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_FLOCK_LOCKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
@@ -186,7 +189,7 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         rdev: u32,
         _: Owner,
         reply: ReplyEntry,
@@ -195,7 +198,13 @@ impl Filesystem for Adapter {
         self.0.serve_after(request, "mknod", (parent, Nothing), move |server, call| {
             names::add(server, call, name, false, reply, move |server, caller, directory, name| {
                 let kind = (kind(mode), rdev);
-                server.catalog().create_node(caller, directory, name, kind, permissions(mode))
+                server.catalog().create_node(
+                    &caller.clone().with_umask(permissions(umask)),
+                    directory,
+                    name,
+                    kind,
+                    permissions(mode),
+                )
             });
         });
     }
@@ -206,7 +215,7 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         _: Owner,
         reply: ReplyEntry,
     ) {
@@ -214,7 +223,12 @@ impl Filesystem for Adapter {
         let depends_on = if slow { Everything } else { Nothing };
         self.0.serve_after(request, "mkdir", (parent, depends_on), move |server, call| {
             names::add(server, call, name, slow, reply, move |server, caller, directory, name| {
-                server.catalog().create_directory(caller, directory, name, permissions(mode))
+                server.catalog().create_directory(
+                    &caller.clone().with_umask(permissions(umask)),
+                    directory,
+                    name,
+                    permissions(mode),
+                )
             });
         });
     }
@@ -313,7 +327,7 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         flags: i32,
         _: bool,
         _: Owner,
@@ -322,7 +336,14 @@ impl Filesystem for Adapter {
         let name = name.to_owned();
         self.0.serve_after(request, "create", (parent, Nothing), move |server, call| {
             server.with_room(move |server| {
-                opening::create(server, call, Some(&name), permissions(mode), Flags(flags), reply);
+                opening::create(
+                    server,
+                    call,
+                    Some(&name),
+                    [mode, umask].map(permissions),
+                    Flags(flags),
+                    reply,
+                );
             });
         });
     }
@@ -332,7 +353,7 @@ impl Filesystem for Adapter {
         request: &Request,
         parent: INodeNo,
         mode: u32,
-        _: u32,
+        umask: u32,
         flags: i32,
         _: bool,
         _: Owner,
@@ -340,7 +361,14 @@ impl Filesystem for Adapter {
     ) {
         self.0.serve(request, "create", parent, move |server, call| {
             server.with_room(move |server| {
-                opening::create(server, call, None, permissions(mode), Flags(flags), reply);
+                opening::create(
+                    server,
+                    call,
+                    None,
+                    [mode, umask].map(permissions),
+                    Flags(flags),
+                    reply,
+                );
             });
         });
     }
@@ -657,7 +685,7 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
         self.0.serve_after(request, "statfs", (node, Everything), move |server, _| {
-            attributes::free_space(server, reply);
+            attributes::free_space(server, node.0, reply);
         });
     }
 

@@ -52,7 +52,7 @@ impl Metrics {
             ("commits_total", it.ts, "The ts of the newest commit."),
             ("conflicts_total", it.conflicts, "Transactions that lost to another commit."),
             ("errors_total", it.errors, "Refusals of atomicfs's own since the mount."),
-            ("oldest_ts", it.oldest_ts, "The oldest commit that is kept without a pin."),
+            ("oldest_ts", it.oldest_ts, "The commit from which on every one is kept."),
             ("durable_ts", it.durable_ts, "The newest commit that would survive a power cut."),
             ("durable_lag_commits", it.ts - it.durable_ts, "Commits that a power cut could lose."),
             ("free_bytes", it.free_bytes, "What can still be written to the disk."),
@@ -83,6 +83,12 @@ impl Metrics {
             "durable_lag_seconds",
             it.durable_lag_seconds,
             "The age of the oldest commit that a power cut could lose.",
+        )?;
+        metric(
+            out,
+            "history_reach_seconds",
+            it.history_reach_seconds,
+            "The age of the oldest commit that is kept without a pin.",
         )?;
         header(out, "space_bytes", "Space on the disk, by what holds it.")?;
         for (holder, bytes) in self.space(catalog)? {

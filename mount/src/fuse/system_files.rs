@@ -41,7 +41,8 @@ pub enum Contents {
 }
 
 /// The control file comes last, and is not listed.
-const FILES: [(&str, Contents); 13] = [
+const FILES: [(&str, Contents); 14] = [
+    ("audit.jsonl", Contents::Report(Report::Audit)),
     ("commits.jsonl", Contents::Report(Report::Commits)),
     ("databases.jsonl", Contents::Report(Report::Databases)),
     ("drafts.jsonl", Contents::Report(Report::Drafts)),

@@ -3,13 +3,15 @@
 
 mod progress;
 mod table;
+mod width;
 
 use std::io::Write;
 
 use serde_json::{Map, Value};
 
 pub use self::progress::{bytes_bar, while_waiting};
-pub use self::table::{Table, cell, fields, table};
+pub use self::table::{Table, cell, fields, roughly, table};
+pub use self::width::{fit, terminal_width};
 
 pub type Row = Map<String, Value>;
 
@@ -32,4 +34,14 @@ pub fn printable(text: &str) -> String {
 pub fn complain(message: &str) {
     let style = anstyle::AnsiColor::Red.on_default().bold();
     let _ = writeln!(anstream::stderr(), "{style}atomicfs:{style:#} {}", printable(message));
+}
+
+/// A user's name, or else the number.
+pub fn user(uid: &Value) -> Value {
+    let Some(Ok(uid)) = uid.as_u64().map(u32::try_from) else { return Value::Null };
+    nix::unistd::User::from_uid(uid.into())
+        .ok()
+        .flatten()
+        .map_or_else(|| uid.to_string(), |user| user.name)
+        .into()
 }

@@ -1,5 +1,6 @@
 //! Aligned columns, with readable sizes and times.
 
+use super::{fit, terminal_width};
 use std::io::{self, Write};
 
 use anstyle::{AnsiColor, Style};
@@ -13,6 +14,20 @@ fn duration(seconds: f64) -> String {
     jiff::SignedDuration::try_from_secs_f64(seconds)
         .and_then(|span| span.round(unit))
         .map_or_else(|_| format!("{seconds}s"), |span| format!("{span:#}"))
+}
+
+/// A length of time, in its two largest units.
+pub fn roughly(seconds: f64) -> String {
+    let whole = std::time::Duration::try_from_secs_f64(seconds).map_or(0, |it| it.as_secs());
+    let units =
+        [(whole / 86400, "d"), (whole / 3600 % 24, "h"), (whole / 60 % 60, "m"), (whole % 60, "s")];
+    let said = units
+        .iter()
+        .skip_while(|it| it.0 == 0)
+        .take(2)
+        .filter(|it| it.0 > 0)
+        .map(|(count, unit)| format!("{count}{unit}"));
+    if whole == 0 { "0s".to_owned() } else { Vec::from_iter(said).join(" ") }
 }
 
 pub fn cell(field: &str, value: &Value) -> String {
@@ -50,6 +65,9 @@ pub fn cell(field: &str, value: &Value) -> String {
 }
 
 fn label(field: &str) -> String {
+    if let Some(kind @ ("live" | "history" | "pinned" | "dropped")) = field.strip_suffix("_bytes") {
+        return kind.to_owned();
+    }
     field.trim_end_matches("_seconds").replace('_', " ")
 }
 
@@ -98,15 +116,37 @@ impl Table {
         self.print_lines(&lines)
     }
 
+    /// Takes room from the widest columns of text. What identifies a row, such as a UUID or a time, is cut last.
+    fn narrow_to(&mut self, width: usize) {
+        const NARROWEST: usize = 8;
+        let needed: usize = self.0.iter().map(|it| it.width + 2).sum();
+        for _ in width + 2..needed {
+            let can_give = self
+                .0
+                .iter_mut()
+                .filter(|it| !it.is_number && !it.field.is_empty() && it.width > NARROWEST);
+            let is_exact = |it: &Column| {
+                ["uuid", "when", "time", "modified", "since"].contains(&it.field.as_str())
+            };
+            if let Some(widest) =
+                can_give.max_by_key(|it| (!is_exact(it) && it.width > 2 * NARROWEST, it.width))
+            {
+                widest.width -= 1;
+            }
+        }
+    }
+
     fn print_lines(&mut self, lines: &[Vec<(String, Style)>]) -> io::Result<()> {
         for (at, column) in self.0.iter_mut().enumerate() {
             column.width = lines.iter().map(|it| it[at].0.width()).fold(column.width, usize::max);
         }
+        terminal_width().inspect(|width| self.narrow_to(*width));
         let mut out = io::BufWriter::new(anstream::stdout().lock());
         for cells in lines {
             let mut line = String::new();
             for (column, (text, style)) in self.0.iter().zip(cells) {
-                let padding = " ".repeat(column.width - text.width());
+                let text = fit(text, column.width);
+                let padding = " ".repeat(column.width.saturating_sub(text.width()));
                 let text = format!("{style}{text}{style:#}");
                 line.extend(
                     if column.is_number { [&padding, &text] } else { [&text, &padding] }

@@ -71,6 +71,7 @@ impl Follower {
             Arc::new(Self { replica, cached, window: Window::default(), position, level });
         let options = Options {
             retain: options.retain.or(Some(Duration::from_secs(base.point.retain_secs))),
+            history: options.history.or(Some(Duration::from_secs(base.point.history_secs))),
             verify_reads: false,
             ..options
         };
@@ -128,7 +129,7 @@ impl Follower {
         state.write(|index| steps.iter().try_for_each(|step| repeat(index, step)))?;
         pending.clear();
         state.reload_head()?;
-        state.forget_write_modes();
+        state.forget_settings();
         for change in steps.iter().flat_map(changes_of) {
             if let Change::Record { id, was: Some(_), .. } = change {
                 state.note_rewritten(*id);

@@ -53,17 +53,22 @@ impl Cached {
         self.files.values_mut().for_each(|(_, is_current)| *is_current = false);
     }
 
-    /// Notes a new file, and deletes the oldest others that there is no room for.
+    /// Notes a new file, and deletes the oldest others that there is no room for, unless they are open.
     fn admit(&mut self, store: &Store, id: BlobId, len: u64) -> Result<()> {
         match self.files.insert(id, (len, true)) {
             Some((old, _)) => self.bytes -= old,
             None => self.order.push_back(id),
         }
         self.bytes += len;
-        while self.bytes > self.limit
-            && self.order.front() != Some(&id)
-            && let Some(old) = self.order.pop_front()
-        {
+        for _ in 1..self.order.len() {
+            let Some(old) = (self.bytes > self.limit).then(|| self.order.pop_front()).flatten()
+            else {
+                break;
+            };
+            if old == id || store.is_open(old) {
+                self.order.push_back(old);
+                continue;
+            }
             self.bytes -= self.files.remove(&old).map_or(0, |(len, _)| len);
             store.forget(old, Uuid::nil())?;
         }

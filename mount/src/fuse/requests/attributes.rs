@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atomicfs_engine::internal::{CatalogExt, HandleWrites, NodeExt};
+use atomicfs_engine::internal::{CatalogWatching, is_acl};
 use atomicfs_engine::{AttrChange, Caller, Entry, Error, Handle, Node, Permission, XattrMode};
 use fuser::{Errno, FileHandle, ReplyAttr, ReplyData, ReplyEmpty, ReplyStatfs, ReplyXattr};
 
@@ -13,6 +14,7 @@ use super::redirect::{self, Approach};
 use crate::callers::Call;
 use crate::fuse::server::Server;
 use crate::fuse::{replies, system_files};
+use crate::processes;
 
 pub fn answer(server: &Server, call: Call, reply: ReplyAttr, entry: Result<Entry, Errno>) {
     let may_cache = !server.kernel().nodes().has_moved(call.number);
@@ -94,8 +96,15 @@ pub fn read_link(server: &Server, call: Call, reply: ReplyData) {
 }
 
 pub fn get_xattr(server: &Arc<Server>, call: Call, name: &OsStr, size: u32, reply: ReplyXattr) {
-    // Told this once, `ls -l` stops asking about each file's ACL and label.
-    if name == "security.selinux" || name.as_bytes().starts_with(b"system.") {
+    // The kernel asks for an ACL to check a permission, so this needs none itself.
+    if is_acl(name.as_bytes()) && !system_files::owns(call.number) {
+        let acl = server.node(call.number).and_then(|node| server.catalog().xattr(node, name));
+        return replies::xattr(reply, size, acl.map_err(|error| replies::errno(&error)));
+    }
+    // Told this once, `ls -l` stops asking about each file's label.
+    if name == "security.selinux"
+        || (name.as_bytes().starts_with(b"system.") && !is_acl(name.as_bytes()))
+    {
         return reply.error(Errno::EOPNOTSUPP);
     }
     // Under passthrough, the kernel asks for this before the first of a run of writes. That is the
@@ -143,14 +152,17 @@ pub fn set_xattr(
     reply: ReplyEmpty,
 ) {
     server.change(false, move |server| {
-        let (caller, value) = (server.caller(call), value.as_deref());
+        let (mut caller, value) = (server.caller(call), value.as_deref());
+        if is_acl(name.as_bytes()) && call.uid != 0 {
+            caller = caller.with_groups(processes::groups(call.thread));
+        }
         let set = |node| server.catalog().set_xattr(&caller, node, &name, value, mode);
         replies::empty(reply, server.attempt(call, None, set));
     });
 }
 
-/// `df`: the disk that holds the data directory. Nothing is available while writes are refused.
-pub fn free_space(server: &Server, reply: ReplyStatfs) {
+/// `df`: the disk that holds the data directory, or else the `max_bytes` around the node. Nothing is available while writes are refused.
+pub fn free_space(server: &Server, number: u64, reply: ReplyStatfs) {
     // Like any other answer, this one shows that the caller's earlier closes have committed.
     let _ = server.instance().durably(|| Ok(server.catalog().ts()));
     let disk = match nix::sys::statvfs::statvfs(&server.settings().data) {
@@ -160,5 +172,14 @@ pub fn free_space(server: &Server, reply: ReplyStatfs) {
     let available = if server.catalog().is_disk_full() { 0 } else { disk.blocks_available() };
     let unit = u32::try_from(disk.fragment_size()).unwrap_or(4096);
     let (files, free_files) = (disk.files(), disk.files_free());
-    reply.statfs(disk.blocks(), disk.blocks_free(), available, files, free_files, unit, 255, unit);
+    let (all, free, available) = match server
+        .node(number)
+        .and_then(|it| server.catalog().room_around(it))
+    {
+        Ok(Some((limit, room))) => {
+            (limit / u64::from(unit), room / u64::from(unit), available.min(room / u64::from(unit)))
+        }
+        _ => (disk.blocks(), disk.blocks_free(), available),
+    };
+    reply.statfs(all, free, available, files, free_files, unit, 255, unit);
 }

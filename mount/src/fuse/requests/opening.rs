@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
+use atomicfs_engine::internal::CallerExt;
 use atomicfs_engine::internal::{
     Cache, CatalogExt, HandleEvents, HandleExt, HandleLocks, HandleWrites, NodeExt,
 };
@@ -131,7 +132,7 @@ pub fn create(
     server: &Arc<Server>,
     call: Call,
     name: Option<&OsStr>,
-    permissions: u16,
+    mode_and_umask: [u16; 2],
     flags: Flags,
     reply: ReplyCreate,
 ) {
@@ -144,7 +145,7 @@ pub fn create(
     let commits = server.settings().is_member && server.node(call.number).is_ok_and(waits);
     let name = name.map(OsStr::to_owned);
     let make = move |server: &Server| {
-        let created = make_file(server, call, name.as_deref(), permissions, flags);
+        let created = make_file(server, call, name.as_deref(), mode_and_umask, flags);
         (name, created)
     };
     server.with_result(commits, make, move |server, (name, created)| {
@@ -156,10 +157,10 @@ fn make_file(
     server: &Server,
     call: Call,
     name: Option<&OsStr>,
-    permissions: u16,
+    [permissions, umask]: [u16; 2],
     flags: Flags,
 ) -> Result<(Entry, Handle), Errno> {
-    let (catalog, caller) = (server.catalog(), server.caller(call));
+    let (catalog, caller) = (server.catalog(), server.caller(call).with_umask(umask));
     server.attempt(call, name, |directory| match name {
         // Nothing will be written through this handle, so there is no draft to wait for.
         Some(name) if flags.mode() == libc::O_RDONLY => {
