@@ -157,7 +157,7 @@ impl Member<'_> {
                 self.step(|state| {
                     commits.retain(|ts| {
                         !state.is_in_history(*ts) || state.is_purged(*ts).unwrap_or(false)
-                    })
+                    });
                 });
                 self.release_unless_needed(Unused { commits, ..Unused::default() })?;
             }

@@ -24,7 +24,7 @@ fn entries(engine: &Engine) -> Vec<(AuditEntry, Option<Option<u64>>)> {
     entries
         .into_iter()
         .map(|it| {
-            let bytes = counts.get(&it.key()).copied();
+            let bytes = it.counted.and_then(|_| counts.get(&it.key()).copied());
             (it, bytes)
         })
         .collect()

@@ -114,9 +114,24 @@ impl Stores<'_> {
             fs::rename(&temporary, &link).at(&link).and_then(|()| sync_parent(&link))?;
         }
         if id.exists() {
+            self.remove_unlinked(name);
             Ok(())
         } else {
             rename_durably(&pending, &id).and_then(|()| sync_parent(&self.0.join(STORES)))
+        }
+    }
+
+    /// A crash can leave a directory in a store before the link to it was made. Only an empty one is removed.
+    fn remove_unlinked(self, name: &str) {
+        let entries = fs::read_dir(self.path(name)).into_iter().flatten().flatten();
+        for entry in entries.filter(|_| self.is_present(name)) {
+            let Ok(uuid) = Uuid::try_parse_ascii(entry.file_name().as_encoded_bytes()) else {
+                continue;
+            };
+            let links = [directory_of(uuid), old_directory_of(uuid)];
+            if !links.iter().any(|it| self.holder_of(it).is_some_and(|it| it == name)) {
+                _ = fs::remove_dir(entry.path());
+            }
         }
     }
 

@@ -299,13 +299,15 @@ fn check_drops(state: &Namespace, txn: &Txn, rebase: &mut Rebase) -> Result<Vec<
             (Some(_), Some(_)) => !state.recent_writes().was_written(id, base),
             _ => true,
         };
-        // Its database may have become protected since.
-        let is_protected = |at| {
-            let database =
-                dropped.as_ref().map(|it| state.index().tree(at).xattrs(it.database)).transpose();
-            database.map(|it| it.is_some_and(|it| Limits::of(&it).is_protected))
-        };
-        if !fits || (is_protected(At::Live)? && !is_protected(At::Commit(base))?) {
+        // It, or its database, may have become protected since.
+        let mut is_now_protected = false;
+        for container in dropped.iter().flat_map(|it| [id, it.database]) {
+            let is_protected = |at| {
+                state.index().tree(at).xattrs(container).map(|it| Limits::of(&it).is_protected)
+            };
+            is_now_protected |= is_protected(At::Live)? && !is_protected(At::Commit(base))?;
+        }
+        if !fits || is_now_protected {
             rebase.conflict_on(id)?;
         }
         changes.extend(dropped.clone().map(|it| Change::Dropped { id, now: Some(it) }));

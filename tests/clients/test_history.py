@@ -164,6 +164,7 @@ def test_the_audit_trail_outlasts_history_and_a_kill(mount):
         ("rename", "db/t", None),
         ("create", "db/copy", 8),
         ("restore", "db/t", 5),
+        ("alter", "db/t", None),
         ("detach", "db/t", None),
         ("attach", "db/t", None),
         ("drop", "db/copy", 8),

@@ -171,7 +171,7 @@ def test_a_move_between_stores_loses_nothing(site, end):
             host.start(*flags)
             assert contents(host.mnt / "big/t") == still
             assert files(host.mnt) in map(bytes_of, model.by_ts.values())
-        wait_until(lambda: not list(other.path.glob("*-*")))
+        wait_until(lambda: not list(other.path.glob("*-*-*")))
         host.await_replica()
         expected = contents(host.mnt)
         host.sh("atomicfs scrub mnt")

@@ -2,6 +2,8 @@
 
 import os
 import re
+import select
+import signal
 import subprocess
 
 import pytest
@@ -136,6 +138,7 @@ def test_listings_fit_100_columns(mount, terminal):
 @pytest.mark.parametrize("end", ["q", "C-c", "unmount"])
 def test_top_shows_what_is_going_on_and_gives_the_terminal_back(mount, terminal, end):
     mount.sh("mkdir -p mnt/shop/{orders,$'odd\\e[2J'} mnt/.txn/nightly")
+    mount.sh("for table in mnt/shop/*; do touch $table/part; done")
     load = "while echo 1 | tee mnt/shop/*/part; do sleep 0.02; done"
     terminal.type("atomicfs top mnt; echo status $?")
     with (
@@ -160,6 +163,19 @@ def test_top_shows_what_is_going_on_and_gives_the_terminal_back(mount, terminal,
         terminal.tmux(f"send-keys {end}")
     terminal.await_text(f"status {int(end == 'unmount')}")
     assert "Busiest" not in terminal.screen() and terminal.output("echo typed") == ["typed"]
+
+
+@pytest.mark.parametrize("before", ["", "trap '' HUP;"])
+def test_top_ends_with_its_terminal(mount, terminal, before):
+    terminal.type(f"({before} echo $BASHPID > pid; exec atomicfs top mnt)")
+    terminal.await_text("Busiest")
+    pid = os.pidfd_open(int((mount.top / "pid").read_text()))
+    terminal.tmux("respawn-pane -k")
+    has_ended = select.select([pid], [], [], 30)[0]
+    if not has_ended:
+        signal.pidfd_send_signal(pid, signal.SIGKILL)
+    os.close(pid)
+    assert has_ended
 
 
 def test_top_does_not_draw_into_a_pipe(mount):

@@ -71,7 +71,9 @@ def test_drafts_and_transactions_share_the_room(mount):
 def test_the_count_follows_every_kind_of_change(mount):
     rng, tables = random.Random(3), ["a/t", "a/u", "b/t"]
     mount.sh("mkdir -p mnt/{a/{t,u},b/t}/sub")
-    mount.sh("for it in mnt/{a,a/t,b}; do atomicfs set $it max_bytes=1GiB; done")
+    limits = {"a": 2 << 30, "b": 2 << 30, "a/t": 1 << 30}
+    for name, limit in limits.items():
+        mount.sh(f"atomicfs set mnt/{name} max_bytes={limit}")
     steps = [
         "head -c {size}K /dev/zero > {one}",
         "head -c {size}K /dev/zero > {one}",
@@ -94,12 +96,12 @@ def test_the_count_follows_every_kind_of_change(mount):
             table=rng.choice(tables), second=rng.choice(tables), **values
         )
         mount.sh(f"cd mnt; ({step}) 2> /dev/null || true")
-        for path in (mount.mnt / it for it in ("a", "b", "a/t")):
+        for path, limit in ((mount.mnt / name, limit) for name, limit in limits.items()):
             # A restore can take the setting back.
             with suppress(OSError):
                 os.getxattr(path, "user.atomicfs.settings.max_bytes")
                 used = sum(it.stat().st_size for it in path.rglob("*") if it.is_file())
-                assert room(path) == (1 << 30, (1 << 30) - used), step
+                assert room(path) == (limit, limit - used), step
 
 
 @pytest.mark.parametrize("protected", ["db", "db/t"])

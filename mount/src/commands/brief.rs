@@ -50,14 +50,10 @@ fn figures(status: &Value) -> Vec<(&'static str, String)> {
     let count = |field: &str, noun: &str| {
         format!("{} {noun}{}", status[field], if status[field] == 1 { "" } else { "s" })
     };
-    let aim = match status["history_seconds"].as_f64() > status["retain_seconds"].as_f64() {
-        true => format!(
-            "all of {}, some of {}",
-            span(&status["retain_seconds"]),
-            span(&status["history_seconds"])
-        ),
-        false => format!("all of {}", span(&status["retain_seconds"])),
-    };
+    let mut aim = format!("all of {}", span(&status["retain_seconds"]));
+    if status["history_seconds"].as_f64() > status["retain_seconds"].as_f64() {
+        aim = format!("{aim}, some of {}", span(&status["history_seconds"]));
+    }
     let mut lines = vec![
         (
             "Mount",

@@ -45,7 +45,7 @@ pub fn log(LogArgs { path, follow, since, mut last }: LogArgs, json: bool) -> Re
         output::complain(&format!("{} is not there now; waiting for it", path.display()));
     }
     let mut reached =
-        since.map(|when| hold_start(&location, with_zone(when))).transpose()?.flatten();
+        since.map(|when| hold_start(&location, &with_zone(when))).transpose()?.flatten();
     loop {
         let newest = location.hold_commit("latest".into())?;
         let after = reached.as_ref().map(|(ts, _)| *ts);
@@ -75,7 +75,7 @@ pub fn log(LogArgs { path, follow, since, mut last }: LogArgs, json: bool) -> Re
 }
 
 /// The commit after which `--since` begins. There is none if that is earlier than all history.
-fn hold_start(location: &Location, when: OsString) -> Result<Option<(u64, File)>> {
+fn hold_start(location: &Location, when: &OsString) -> Result<Option<(u64, File)>> {
     match location.hold_commit(when.clone()) {
         Err(_) if location.ask_one(Action::IsBeforeHistory(when.clone()))?["is_before"] == true => {
             output::complain(&format!(

@@ -1,8 +1,8 @@
-//! The commands that make a database or a table, or bring one back.
+//! The commands that make or drop a database or a table, or bring one back.
 
 use std::io::Write;
 
-use atomicfs_engine::{CreateOptions, Error, Node, Permission};
+use atomicfs_engine::{CreateOptions, DropOptions, Error, Node, Permission};
 use serde_json::json;
 use uuid::Uuid;
 
@@ -28,6 +28,20 @@ pub fn create(
         other => _ = other?,
     }
     identify_path(command, out)
+}
+
+pub fn drop(
+    command: &Command,
+    options: DropOptions,
+    if_exists: bool,
+    out: &mut dyn Write,
+) -> Result<(), Error> {
+    match command.change(|directory, name| {
+        command.catalog().drop(command.caller(), directory, name, options)
+    }) {
+        Err(Error::NotFound) if if_exists => Ok(()),
+        dropped => dropped?.iter().try_for_each(|uuid| row(out, &json!({ "uuid": uuid }))),
+    }
 }
 
 pub fn undrop(command: &Command, uuid: Option<Uuid>) -> Result<(), Error> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use atomicfs_engine::internal::CatalogWatching;
 use atomicfs_engine::internal::{CatalogCluster, CatalogReplicas};
 use atomicfs_engine::internal::{CatalogExt, check_snapshot_name};
-use atomicfs_engine::{DropOptions, Error, Permission};
+use atomicfs_engine::{DropOptions, Error, Permission, Purpose};
 use serde_json::json;
 
 use super::access::Requester;
@@ -106,14 +106,7 @@ impl Service {
             &Action::Drop { force, purge, if_exists } => {
                 let mut options = DropOptions::default();
                 (options.force, options.purge) = (force, purge);
-                match command
-                    .change(|directory, name| catalog.drop(caller, directory, name, options))
-                {
-                    Err(Error::NotFound) if if_exists => Ok(()),
-                    dropped => {
-                        dropped?.iter().try_for_each(|uuid| row(out, &json!({ "uuid": uuid })))
-                    }
-                }
+                ddl::drop(command, options, if_exists, out)
             }
             Action::Awaited(uuid) => row(
                 out,
@@ -148,15 +141,7 @@ impl Service {
                 row(out, &json!({ "name": transaction.name() }))
                     .map(|()| *held = Held::Value(Box::new(transaction)))
             }
-            Action::Commit(purpose) => {
-                let root = command.directory(Permission::Search).map_err(|error| match error {
-                    Error::NotFound => Error::NotPermitted(
-                        "the transaction has been rolled back or committed already",
-                    ),
-                    other => other,
-                })?;
-                row(out, &json!({ "ts": catalog.commit(caller, root, *purpose)? }))
-            }
+            Action::Commit(purpose) => commit(command, *purpose, out),
             Action::RequireWhole => catalog.require_whole(command.directory(Permission::Search)?),
             &Action::Log { after, until, must_exist } => {
                 history::log(command, after, until, must_exist, out)
@@ -188,6 +173,16 @@ impl Service {
             | Action::Replica(_) => run_privileged(command, action, out, held),
         }
     }
+}
+
+fn commit(command: &Command, purpose: Purpose, out: &mut dyn Write) -> Result<(), Error> {
+    let root = command.directory(Permission::Search).map_err(|error| match error {
+        Error::NotFound => {
+            Error::NotPermitted("the transaction has been rolled back or committed already")
+        }
+        other => other,
+    })?;
+    row(out, &json!({ "ts": command.catalog().commit(command.caller(), root, purpose)? }))
 }
 
 /// The actions that name everything in the catalog, or reach into the data directory.

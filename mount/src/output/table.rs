@@ -128,9 +128,7 @@ impl Table {
             let is_exact = |it: &Column| {
                 ["uuid", "when", "time", "modified", "since"].contains(&it.field.as_str())
             };
-            if let Some(widest) =
-                can_give.max_by_key(|it| (!is_exact(it) && it.width > 2 * NARROWEST, it.width))
-            {
+            if let Some(widest) = can_give.max_by_key(|it| (!is_exact(it), it.width)) {
                 widest.width -= 1;
             }
         }

@@ -5,10 +5,13 @@ mod screen;
 
 use std::collections::VecDeque;
 use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use ratatui::DefaultTerminal;
@@ -44,9 +47,20 @@ pub fn top(mnt: &Path, json: bool) -> Result<()> {
     result
 }
 
+/// Waits for a key. Crossterm's own wait spins for ever on a terminal that has hung up.
+fn hangs_up_within(time: Duration) -> Result<bool> {
+    let (keys, screen) = (io::stdin(), io::stdout());
+    let mut watched = vec![PollFd::new(screen.as_fd(), PollFlags::empty())];
+    watched.extend(keys.is_terminal().then(|| PollFd::new(keys.as_fd(), PollFlags::POLLIN)));
+    match poll(&mut watched, PollTimeout::try_from(time)?) {
+        Ok(_) | Err(Errno::EINTR) => Ok(watched[0].any().unwrap_or(true)),
+        Err(error) => Err(error.into()),
+    }
+}
+
 fn watch(terminal: &mut DefaultTerminal, location: &Location, mut last: Reading) -> Result<()> {
-    // The terminal has to be put back, however this ends.
-    let endings = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+    // The terminal has to be put back, however this ends, unless it has hung up.
+    let endings = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
     endings.thread_block()?;
     let signals = SignalFd::with_flags(&endings, SfdFlags::SFD_NONBLOCK)?;
     let has_colour = anstream::AutoStream::choice(&io::stdout()) != anstream::ColorChoice::Never;
@@ -61,10 +75,10 @@ fn watch(terminal: &mut DefaultTerminal, location: &Location, mut last: Reading)
             rates.drain(..rates.len().saturating_sub(MAX_RATES));
             (last, due) = (reading, Instant::now() + PERIOD);
         }
-        match event::poll(if is_outdated { Duration::ZERO } else { TICK })?
-            .then(event::read)
-            .transpose()?
-        {
+        if hangs_up_within(if is_outdated { Duration::ZERO } else { TICK })? {
+            break;
+        }
+        match event::poll(Duration::ZERO)?.then(event::read).transpose()? {
             Some(Event::Key(key))
                 if matches!(key.code, KeyCode::Char('q') | KeyCode::Esc)
                     || (key.code, key.modifiers) == (KeyCode::Char('c'), KeyModifiers::CONTROL) =>
