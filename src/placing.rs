@@ -148,6 +148,9 @@ fn place(engine: &Engine, id: FileId, uuid: Uuid) -> Result<bool> {
     let (env, stores) = (engine.env(), engine.env().store.named());
     loop {
         stores.require_table(uuid)?;
+        // The disk that it is moving to may have been replaced.
+        env.store.create_directory(uuid)?;
+
         if stores.is_moving(uuid) && !empty_old_directory(engine, uuid)? {
             return Ok(false);
         }
@@ -156,7 +159,6 @@ fn place(engine: &Engine, id: FileId, uuid: Uuid) -> Result<bool> {
         };
         // A power cut must not take back the table, and leave its bytes elsewhere.
         engine.sync()?;
-        env.store.create_directory(uuid)?;
         stores.make_directory(uuid, &store::old_directory_of(uuid), to.as_deref())?;
         engine.step(|state| {
             env.durability.note_removed(uuid);

@@ -76,7 +76,9 @@ def _text(when: When) -> str:
     if isinstance(when, datetime):
         return when.astimezone(timezone.utc).isoformat()
     if isinstance(when, timedelta):
-        return f"{when // timedelta(milliseconds=1)}ms"
+        units = [("d", timedelta(days=1)), ("h", timedelta(hours=1)), ("s", timedelta(seconds=1))]
+        whole = (f"{when // length}{unit}" for unit, length in units if not when % length)
+        return next(whole, f"{when // timedelta(milliseconds=1)}ms")
     return str(when)
 
 

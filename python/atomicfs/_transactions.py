@@ -86,8 +86,7 @@ class Transaction:
             answer, file = _request(self._mnt, [".txn", root.name], {"Commit": "Any"})
         except Conflict as conflict:
             with suppress(OSError):
-                paths = (root / ".commit").read_bytes().split(b"\n")[:-1]
-                conflict.paths = tuple(os.fsdecode(path.lstrip(b"/")) for path in paths)
+                conflict.paths = _conflicts(self._mnt, root.name)
             raise
         file.close()
         return int(answer["ts"])
@@ -124,6 +123,17 @@ def run(mnt: AnyPath, work: Callable[[Path], T], *, retries: int = 3) -> T:
         attempt += 1
         # Jobs that have conflicted must not start again together, even if they use the same seed.
         time.sleep(random.SystemRandom().uniform(0, 0.01 * 2 ** min(attempt, 7)))
+
+
+def _conflicts(mnt: Path, name: str) -> tuple[str, ...]:
+    """Only the report keeps a name with a newline whole, but not everyone may read it."""
+    paths = [os.fsdecode(it) for it in (mnt / ".txn" / name / ".commit").read_bytes().split(b"\n")]
+    with suppress(PermissionError):
+        rows = map(json.loads, (mnt / ".system/transactions.jsonl").read_bytes().splitlines())
+        for row in (it for it in rows if it["name"] == name and it["conflicts"]):
+            exact = [os.fsdecode(bytes.fromhex(it)) for it in row.get("conflicts_hex", [])]
+            paths = exact or row["conflicts"]
+    return tuple(it.lstrip("/") for it in paths if it)
 
 
 def _require_mount_point(mnt: Path) -> None:

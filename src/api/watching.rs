@@ -7,6 +7,7 @@ use std::path::Path;
 use super::Catalog;
 use crate::error::Result;
 use crate::format::Role;
+use crate::index::Counter;
 use crate::node::{Caller, Node};
 use crate::report::{Line, usage};
 use crate::view::path_of;
@@ -22,6 +23,11 @@ pub impl Catalog {
     /// The `max_bytes` that leaves a node the least room, and that room.
     fn room_around(&self, node: Node) -> Result<Option<(u64, u64)>> {
         self.lock().room_around(node)
+    }
+
+    /// If not, no file has an ACL in any view.
+    fn has_had_acls(&self) -> Result<bool> {
+        Ok(self.lock().index().counter(Counter::HasHadAcls)?.is_some())
     }
 
     /// Whether a `WHEN` is earlier than all that is kept without a pin.

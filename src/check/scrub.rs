@@ -56,7 +56,19 @@ pub(crate) fn scrub(engine: &Engine, scrub: &mut Scrub, out: &mut dyn Write) -> 
     }
     engine.lock().flush()?;
     let elsewhere = |row: &BlobRow| engine.seam().check_elsewhere(engine, row);
-    scrub.step(&index, &engine.env().store, &elsewhere, &mut |finding| finding.write(out))
+    let (env, first) = (engine.env(), scrub.after);
+    let mut found =
+        scrub.step(&index, &env.store, &elsewhere, &mut |finding| finding.write(out))?;
+    // What is in a store that is not mounted is only out of reach.
+    found.retain(|id| {
+        index
+            .blob(*id)
+            .is_ok_and(|it| it.is_some_and(|it| env.store.named().require_table(it.home).is_ok()))
+    });
+    let mut damaged = env.damaged.lock();
+    damaged.retain(|id| id.0 <= first || id.0 > scrub.after);
+    damaged.extend(found);
+    Ok(())
 }
 
 impl Scrub {
@@ -70,13 +82,14 @@ impl Scrub {
         (self.bytes, self.total_bytes)
     }
 
+    /// Returns the damaged blobs that it has met.
     pub(crate) fn step(
         &mut self,
         index: &Index,
         store: &Store,
         elsewhere: CheckElsewhere,
         report: &mut dyn FnMut(Finding) -> Result<()>,
-    ) -> Result<()> {
+    ) -> Result<Vec<BlobId>> {
         if !std::mem::replace(&mut self.has_begun, true) {
             self.total_bytes = index.used_bytes()?.0;
         }
@@ -122,11 +135,11 @@ impl Scrub {
             self.bytes = self.bytes.saturating_add(reached.saturating_sub(from.len));
         }
         if damaged.is_empty() {
-            return Ok(());
+            return Ok(Vec::new());
         }
         let findings = index
             .transaction(|| index.find_unfolded().and_then(|()| name_users(index, &damaged)))?;
-        findings.into_iter().try_for_each(report)
+        findings.into_iter().try_for_each(report).map(|()| damaged.into_keys().collect())
     }
 }
 

@@ -106,6 +106,9 @@ impl Engine {
         let home = self.lock().index().blob(id)?.ok_or(Error::Stale)?.home;
         let path = store::path_of(home, id);
         let damaged = |why: &str| {
+            if self.env.store.named().require_table(home).is_ok() {
+                self.env.damaged.lock().insert(id);
+            }
             Error::Damaged(format!(
                 "{} is missing or does not match its checksum; {why}",
                 path.display()
@@ -113,6 +116,7 @@ impl Engine {
         };
         let mender = self.verifier.mender.get().ok_or_else(|| damaged("run `atomicfs scrub`"))?;
         mender(id, home).map_err(|error| damaged(&format!("it could not be mended: {error}")))?;
+        self.env.damaged.lock().remove(&id);
         self.lock().report_file(
             &path,
             "read",

@@ -3,11 +3,11 @@
 //! A statement that could change several rows says `OR FAIL`. Otherwise SQLite would copy each page
 //! that it touches, to be able to undo that statement alone, and a failed write is undone whole.
 
-use super::IndexWriter;
 use super::tree::At;
 use super::value::{Key, params};
+use super::{Counter, IndexWriter};
 use crate::error::{Error, Result};
-use crate::format::{Change, ChangeSet, Link, Record, Row, Time, Ts, Xattrs, encode};
+use crate::format::{Change, ChangeSet, Link, Record, Row, Time, Ts, Xattrs, encode, is_acl};
 use crate::ids::FileId;
 
 impl IndexWriter {
@@ -123,7 +123,15 @@ impl IndexWriter {
         if xattrs.is_empty() {
             return Ok(());
         }
+        self.note_acls(xattrs)?;
         self.begin_row(Key::Xattrs(id), &encode(xattrs)?, ts)
+    }
+
+    pub(super) fn note_acls(&self, xattrs: &Xattrs) -> Result<()> {
+        if xattrs.keys().any(|name| is_acl(name)) && self.counter(Counter::HasHadAcls)?.is_none() {
+            self.set_counter(Counter::HasHadAcls, Some(1))?;
+        }
+        Ok(())
     }
 
     pub(super) fn begin_row(&self, key: Key, body: &[u8], ts: Ts) -> Result<()> {

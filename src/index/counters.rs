@@ -30,6 +30,8 @@ pub(crate) enum Counter {
     Chain,
     /// In a cluster of format 1: the draft whose commit was last sent to the log.
     Doubt,
+    /// It is there once any ACL has been stored.
+    HasHadAcls,
 }
 
 impl Counter {
@@ -47,6 +49,7 @@ impl Counter {
             Self::Position => "position",
             Self::Chain => "chain",
             Self::Doubt => "doubt",
+            Self::HasHadAcls => "has_had_acls",
         }
     }
 }

@@ -180,6 +180,7 @@ impl IndexWriter {
     }
 
     fn stage_xattrs(&self, set: TxnId, id: FileId, xattrs: &Xattrs) -> Result<()> {
+        self.note_acls(xattrs)?;
         let body = (!xattrs.is_empty()).then(|| encode(xattrs)).transpose()?;
         self.stage_row(set, Key::Xattrs(id), body.as_deref())
     }

@@ -1,5 +1,6 @@
 //! What an open catalog has that needs no lock: its options, its store and its alarms.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::ops::RangeInclusive;
@@ -21,6 +22,7 @@ use crate::ids::BlobId;
 use crate::index::{Counter, Index};
 use crate::metadata::WriteMode;
 use crate::node::Node;
+use crate::runtime::Mutex;
 use crate::store::{Durability, Fullness, Reserve, Store};
 
 const DEFAULT_RETAIN: Duration = Duration::from_secs(8 * 60);
@@ -130,6 +132,8 @@ pub(crate) struct Env {
     pub durability: Durability,
     pub reserve: Reserve,
     pub fullness: Fullness,
+    /// The blobs that a scrub or a verified read has found damaged since the mount.
+    pub damaged: Mutex<BTreeSet<BlobId>>,
     /// Whether an unfinished file may be there that gives way when the disk is full.
     has_expendable_files: AtomicBool,
     /// Whether only `history` keeps something on this disk.
@@ -177,6 +181,7 @@ impl Env {
             durability: Durability::new(&directory.path)?,
             reserve,
             fullness: Fullness::default(),
+            damaged: Mutex::default(),
             has_expendable_files: false.into(),
             has_history: false.into(),
             loans_want_room: false.into(),

@@ -134,6 +134,8 @@ pub(crate) struct Limits {
 }
 
 impl Limits {
+    pub const NAMES: [&str; 2] = [MAX_BYTES, PROTECT];
+
     /// An earlier release stored any text under these names. What does not parse has no effect.
     pub fn of(xattrs: &Xattrs) -> Self {
         let text = |name: &str| str::from_utf8(xattrs.get(name.as_bytes())?).ok();

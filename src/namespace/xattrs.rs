@@ -9,6 +9,7 @@ use super::plan::Plan;
 use crate::error::{Error, Result};
 use crate::format::{Action, LINEAGE, Role, Subject, Xattrs};
 use crate::index::At;
+use crate::metadata::Limits;
 use crate::metadata::{WriteMode, check_setting, sql};
 use crate::node::{Caller, Node, Target};
 use crate::store;
@@ -106,7 +107,7 @@ impl Namespace {
         if is_alter {
             check_definition(self.record(node)?.role(), name, value)?;
         }
-        if [sql::MAX_BYTES, sql::PROTECT].iter().any(|it| name == it.as_bytes())
+        if Limits::NAMES.iter().any(|it| name == it.as_bytes())
             && !self.acts_for(caller, self.record(node)?.uid)
         {
             return Err(Error::NotPermitted("only its owner can change max_bytes or protect"));

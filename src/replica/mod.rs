@@ -8,6 +8,7 @@
 
 mod checking;
 mod continuous;
+mod finding;
 mod follower;
 mod mending;
 mod objects;

@@ -3,8 +3,8 @@
 //! The directory is marked until the last step, so it cannot be mounted half made. Another run keeps the bytes
 //! that have been fetched.
 
-use std::collections::{BTreeMap, HashMap};
-use std::ffi::{OsStr, OsString};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::Write;
 use std::ops::ControlFlow;
@@ -17,20 +17,22 @@ use uuid::Uuid;
 use super::ReplicaOptions;
 use super::mending::open_to_mend;
 use super::objects::{Replica, pack_key};
-use super::replay::{Replay, Until, base_at, newest_base, no_base};
+use super::replay::{Replay, newest_base, no_base};
 use super::upload::bytes_in;
 use super::writer::Writer;
+use crate::XattrMode;
 use crate::check::{Finding, findings_for};
-use crate::engine::{Snapshot, Transaction};
+use crate::engine::{Engine, Snapshot, Transaction};
 use crate::error::{AtPath, Error, Result};
 use crate::format::{
-    Action, BACKUP_DIRECTORY, ChangeSet, Clock, INDEX_FILE_NAME, NEW_FILE_NAME, Piece,
+    Action, BACKUP_DIRECTORY, ChangeSet, Clock, INDEX_FILE_NAME, Piece, Presence,
     RECOVERING_FILE_NAME, REDO_FILE_NAME, Subject, Time, Ts, WAL_FILE_NAME,
 };
 use crate::ids::{BlobId, FileId, TxnId};
-use crate::index::{At, Commit, Counter, IndexWriter, Pieces, Sweep, User};
-use crate::ledger::{DataDirectory, Options, When, lock_marked_directory};
-use crate::node::Caller;
+use crate::index::{At, Counter, IndexWriter, Pieces};
+use crate::ledger::{DataDirectory, Options, lock_marked_directory};
+use crate::metadata::Limits;
+use crate::node::{Caller, Node, Target};
 use crate::placing::wanted_store;
 use crate::report::Line;
 use crate::standalone::{Standalone, number_after_a_loss};
@@ -40,7 +42,6 @@ use crate::txn::{Purpose, commit, restore};
 const PIECES: &str = "recovering.db";
 /// Far more ids than the lost host can have used since.
 const ID_GAP: u64 = 1 << 32;
-const BATCH: u32 = 1024;
 
 /// What to recover, and how.
 #[derive(Default)]
@@ -53,11 +54,11 @@ pub struct RecoverOptions {
     pub stores: Vec<(String, PathBuf)>,
 }
 
-struct Recovery<'a> {
-    replica: Arc<Replica>,
-    root: &'a Path,
-    pieces: Pieces,
-    end: u64,
+pub(super) struct Recovery<'a> {
+    pub replica: Arc<Replica>,
+    pub root: &'a Path,
+    pub pieces: Pieces,
+    pub end: u64,
 }
 
 /// Makes a data directory at `data`. It writes a line for each part that the replica cannot give, and then one
@@ -77,7 +78,7 @@ pub fn recover(
         or_absent(fs::remove_file(root.join(name))).at(name)?;
     }
     or_absent(fs::remove_dir_all(root.join(BACKUP_DIRECTORY))).at(BACKUP_DIRECTORY)?;
-    how.stores.iter().try_for_each(|(name, path)| Stores(&root).register(name, path))?;
+
     let mut it = Recovery {
         end: replica.end(newest)?,
         replica,
@@ -85,6 +86,8 @@ pub fn recover(
         pieces: Pieces::open(&root.join(PIECES))?,
     };
     let (mut replay, mut wanted) = it.find(how.at.as_deref())?;
+    require_right_names(&replay.index, &how.stores)?;
+    how.stores.iter().try_for_each(|(name, path)| Stores(&root).register(name, path))?;
     if how.takes_over {
         let end = Writer::take_over(&root, options)?.notes.next - 1;
         // The old host has gone on meanwhile.
@@ -137,6 +140,7 @@ fn finish(directory: DataDirectory, back_to: Option<Ts>) -> Result<()> {
     if let Some(ts) = back_to {
         let (me, then) = (Caller::current(), Snapshot::of_kept(&engine, &mut engine.lock(), ts));
         let transaction = Transaction::begin(&engine, &me)?;
+        lift_limits(&engine, &me, transaction.root())?;
         restore(&engine, &me, transaction.root(), Path::new(""), &then)?;
         commit(&engine, &me, transaction.root(), Purpose::Restore)?;
     }
@@ -148,121 +152,41 @@ fn finish(directory: DataDirectory, back_to: Option<Ts>) -> Result<()> {
     engine.env().durability.sync_paths([Path::new("")])
 }
 
+/// Limits that were set later must neither refuse the way back nor outlast it.
+fn lift_limits(engine: &Engine, me: &Caller, root: Node) -> Result<()> {
+    let Target::Live { branch, .. } = root.0 else { return Err(Error::ReadOnly) };
+    for id in engine.step(|state| state.index().containers_with_xattrs())? {
+        let (row, xattrs) = engine
+            .step(|state| Ok::<_, Error>((state.live().require(id)?, state.live().xattrs(id)?)))?;
+        let is_there = row.value.container().is_some_and(|it| it.presence != Presence::Dropped);
+        for name in
+            Limits::NAMES.into_iter().filter(|it| is_there && xattrs.contains_key(it.as_bytes()))
+        {
+            let node = Node::live(branch, id, &row);
+            engine.change(|state| {
+                state.plan_set_xattr(me, node, name.as_ref(), None, XattrMode::Replace)
+            })?;
+        }
+    }
+    Ok(())
+}
+
+/// A store that nothing uses, beside one that was not given, is a slip that could fill the wrong disk.
+fn require_right_names(index: &IndexWriter, given: &[(String, PathBuf)]) -> Result<()> {
+    let mut used = BTreeSet::new();
+    for (id, _) in index.containers()?.into_iter().filter(|_| !given.is_empty()) {
+        used.extend(wanted_store(index.tree(At::Live), id)?);
+    }
+    let lacking = used.iter().find(|name| given.iter().all(|it| it.0 != **name));
+    match lacking.zip(given.iter().find(|it| !used.contains(&it.0))) {
+        Some((lacking, (unused, _))) => Err(Error::Store(format!(
+            "no table is in a store {unused:?}, but some are in {lacking:?}"
+        ))),
+        None => Ok(()),
+    }
+}
+
 impl Recovery<'_> {
-    fn replay(&self, base: u64, until: Until) -> Result<Replay> {
-        Replay::new(
-            &self.replica,
-            base..self.end,
-            until,
-            &self.root.join(NEW_FILE_NAME),
-            &self.pieces,
-        )
-    }
-
-    /// An index that has the commit which `when` names, and that commit.
-    fn find(&self, when: Option<&OsStr>) -> Result<(Replay, Commit)> {
-        let name = when.map_or(&b"latest"[..], OsStr::as_encoded_bytes);
-        let until = match When::of_user(name, Clock::default().now()) {
-            When::Latest => Until::End,
-            When::Ts(ts) => Until::Ts(ts),
-            When::Time(time) => Until::Time(time),
-            When::Name => match (self.pinned(name), When::in_words(name, Clock::default().now())) {
-                (Err(Error::Expired(_)), Some(time)) => Until::Time(time),
-                (pinned, _) => Until::Ts(pinned?),
-            },
-        };
-        // The newest base that is not after the commit, or else the oldest.
-        let mut first = None;
-        for number in self.replica.bases()?.into_iter().rev().filter(|it| *it < self.end) {
-            let base = match base_at(&self.replica, number) {
-                Err(Error::Damaged(_)) if until != Until::End => None,
-                other => other?,
-            };
-            first = base.as_ref().map(|_| number).or(first);
-            if base.is_some_and(|it| !until.is_before(it.point.ts, it.point.time)) {
-                break;
-            }
-        }
-        let mut base = first.ok_or_else(|| no_base(&self.replica))?;
-        let (mut replay, mut found) = self.replay_to(base, until)?;
-        // The commit may have been made between the last entry and the next base, whose history then has it.
-        while let Some(next) = replay.next_base.filter(|it| *it > base) {
-            drop(replay);
-            let (before, earlier) = (found.map(|it| it.ts), std::mem::replace(&mut base, next));
-            (replay, found) = self.replay_to(next, until)?;
-            if found.map(|it| it.ts) < before {
-                drop(replay);
-                (replay, found) = self.replay_to(earlier, until)?;
-                break;
-            }
-        }
-        let oldest = replay.index.commit_from(Ts::ZERO)?.unwrap_or(replay.index.newest_commit()?);
-        let found = found.ok_or_else(|| Error::Expired(format!(
-            "the replica does not have that moment whole; near it, it has commit {} ({}) and commit {} ({})", oldest.ts.0, oldest.time, replay.point.ts.0, replay.point.time)))?;
-        Ok((replay, found))
-    }
-
-    fn replay_to(&self, base: u64, until: Until) -> Result<(Replay, Option<Commit>)> {
-        let replay = self.replay(base, until)?;
-        let (index, head) = (&replay.index, replay.index.newest_commit()?);
-        let lacks_live_bytes = index.transaction(|| self.expire_what_lacks_bytes(index))?;
-        let found = match until {
-            // Only at a point is it known that whatever is lacking was damaged before it could be sent.
-            _ if lacks_live_bytes && head.ts != replay.point.ts => None,
-            Until::End => Some(head),
-            Until::Ts(ts) => index.commit(ts)?,
-            Until::Time(time) => index.commit_by_time(time)?,
-        };
-        Ok((replay, found))
-    }
-
-    fn pinned(&self, name: &[u8]) -> Result<Ts> {
-        let mut end = self.end;
-        while let Some((number, _)) = newest_base(&self.replica, end)? {
-            let Replay { index, removed_pins, .. } = self.replay(number, Until::End)?;
-            if let Some(pin) =
-                index.pin(name)?.or(removed_pins.into_iter().rfind(|it| it.name == name))
-            {
-                return Ok(pin.ts);
-            }
-            end = number;
-        }
-        Err(Error::Expired(format!(
-            "{:?} is not a commit, a time, an age such as 5m, or a snapshot in the replica",
-            String::from_utf8_lossy(name)
-        )))
-    }
-
-    /// A commit's bytes can have been reclaimed before they were sent. Says whether the newest lacks any.
-    fn expire_what_lacks_bytes(&self, index: &IndexWriter) -> Result<bool> {
-        index.forget_work()?;
-        for set in index.staged_sets()? {
-            while index.discard_staged(set, BATCH)? {}
-        }
-        let (mut ranges, mut lacks_live_bytes) = (Vec::new(), false);
-        index.each_use(&mut |it| {
-            for extent in it.record.extents() {
-                match it.user {
-                    _ if extent.len <= self.pieces.sum_of(extent.blob)?.len => {}
-                    User::Past(created, deleted) => ranges.push((created, deleted)),
-                    _ => lacks_live_bytes = true,
-                }
-            }
-            Ok(())
-        })?;
-        for (created, deleted) in ranges {
-            index
-                .unpinned_commits(created, deleted, u32::MAX)?
-                .into_iter()
-                .try_for_each(|it| index.expire_commit(it))?;
-        }
-        let mut sweep = Sweep::new(Ts::ZERO, Ts::NEWEST);
-        while !sweep.is_done() {
-            sweep = index.sweep(&sweep, BATCH)?;
-        }
-        Ok(lacks_live_bytes)
-    }
-
     /// Makes the store directories, and gives each blob one. Returns the homes, with how much of each blob is used.
     fn place_blobs(
         &self,

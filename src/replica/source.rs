@@ -235,6 +235,7 @@ impl Local {
     }
 
     fn forget_bytes(&self, blobs: &[BlobId]) -> Result<()> {
+        self.0.env().damaged.lock().retain(|id| !blobs.contains(id));
         let mut nodes = Vec::new();
         self.0.read(|index| {
             index.each_use(&mut |it| {

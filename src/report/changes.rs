@@ -89,8 +89,7 @@ pub(crate) fn log(
                 count += 1;
                 is_own &= is_next
                     || (named.contains(&difference.path)
-                        && (difference.change == "removed")
-                            == matches!(set.action, Action::Remove | Action::Drop));
+                        && can_cause(set.action, difference.change));
                 if set.action == Action::Merge && difference.change == "added" {
                     added.push(difference.path.clone());
                 }
@@ -127,6 +126,20 @@ pub(crate) fn log(
         })?;
         Ok(ever)
     })
+}
+
+/// Whether a commit can, by itself, have made such a change to a path that it names.
+fn can_cause(action: Action, change: &str) -> bool {
+    match action {
+        Action::Remove | Action::Drop => change == "removed",
+        Action::Create | Action::Link | Action::Undrop | Action::Clone => change == "added",
+        Action::Write
+        | Action::SetAttributes
+        | Action::Alter
+        | Action::Flatten
+        | Action::Capture => !["added", "removed"].contains(&change),
+        _ => change != "removed",
+    }
 }
 
 /// Runs `work`, which says whether the path was ever there, on fully folded history.

@@ -30,6 +30,7 @@ pub(crate) use self::usage::usage;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::format::FORMAT_VERSION;
+use crate::ids::BlobId;
 use crate::ids::FileId;
 use crate::namespace::Namespace;
 use crate::node::{Caller, DotDir, Node, Target};
@@ -89,6 +90,8 @@ pub struct Summary {
     pub drafts: u64,
     /// Files in `.unfinished`.
     pub unfinished: u64,
+    /// Stored files that a scrub or a verified read has found damaged since the mount, up to 1,000.
+    pub damaged_files: u64,
     /// Open files and directories.
     pub handles: u64,
     /// Stored files that no version uses: those of drafts, and those about to be deleted.
@@ -200,6 +203,9 @@ pub(crate) fn summary(engine: &Arc<Engine>) -> Result<Summary> {
     let at_risk = state.index().commit_from(durable.next())?;
     let (unused_files, reclaim_queue) = state.index().unused_blob_counts()?;
     let oldest = state.oldest_in_history()?;
+    let damaged = Vec::from_iter(state.env().damaged.lock().iter().copied());
+    let is_used =
+        |id: &BlobId| state.index().blob(*id).is_ok_and(|it| it.is_some_and(|it| it.refs > 0));
     Ok(Summary {
         format: FORMAT_VERSION,
         history_seconds: state.env().history.as_secs_f64(),
@@ -217,6 +223,7 @@ pub(crate) fn summary(engine: &Arc<Engine>) -> Result<Summary> {
         transactions: state.transactions().all().len() as u64,
         drafts: state.drafts().all().len() as u64,
         unfinished: state.index().unfinished_count()?,
+        damaged_files: damaged.into_iter().filter(is_used).take(1000).count() as u64,
         handles: state.handles().all().len() as u64,
         unused_files,
         reclaim_queue,

@@ -107,7 +107,10 @@ pub(crate) fn usage(
     let caller = (!engine.lock().acts_for(caller, 0)).then_some(caller);
     let all = engine.read(|index| add_up(index, caller, &wanted))?;
     if !wanted.is_empty() && !all.contains_key(&wanted) {
-        return Err(Error::NotFound);
+        let hidden = Error::NotPermitted(
+            "it is not there, or is another user's; `du` shows you only your own tables",
+        );
+        return Err(caller.map_or(Error::NotFound, |_| hidden));
     }
     let total = |names: &[Vec<u8>]| {
         all.get(names).map_or(0, |it| it.bytes.into_iter().fold(0, u64::saturating_add))

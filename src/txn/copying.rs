@@ -12,6 +12,7 @@ use crate::error::{Error, Result};
 use crate::format::{Action, Body, Link, MAX_DEPTH, Record, Role, Subject};
 use crate::ids::FileId;
 use crate::index::{At, Child};
+use crate::metadata::Limits;
 use crate::namespace::CreateOptions;
 use crate::namespace::Namespace;
 use crate::node::{Branch, Caller, Node, Permission, Target};
@@ -255,7 +256,16 @@ impl<'a> Copier<'a> {
         let source = self.owned(&child.row.value);
         self.change(|state, edit| {
             let row = state.tree(self.branch).require(id)?;
-            let xattrs = state.index().tree(self.source).xattrs(child.id)?;
+            let mut xattrs = state.index().tree(self.source).xattrs(child.id)?;
+            let present = state.tree(self.branch).xattrs(id)?;
+            // Getting files back must not lift a limit.
+            for name in Limits::NAMES
+                .map(str::as_bytes)
+                .into_iter()
+                .filter(|_| row.value.container().is_some())
+            {
+                xattrs.extend(present.get(name).map(|it| (name.to_vec(), it.clone())));
+            }
             let mut wanted = Record {
                 nlink: row.value.nlink,
                 ctime: row.value.ctime,
@@ -266,7 +276,7 @@ impl<'a> Copier<'a> {
                 wanted.body = row.value.body.clone();
                 source.container().inspect(|container| wanted.set_presence(container.presence));
             }
-            let has_new_xattrs = xattrs != state.tree(self.branch).xattrs(id)?;
+            let has_new_xattrs = xattrs != present;
             if wanted != row.value || has_new_xattrs {
                 self.require_owner(state, id, &row.value)?;
                 self.require_readable(state, child)?;

@@ -122,3 +122,14 @@ def test_a_replica_keeps_acls(site):
     assert access(site.recovered().started("--allow-other"), "mnt/db/t") == access(
         writer, "mnt/db/t"
     )
+
+
+def test_ls_marks_an_acl_in_every_view_and_after_a_restart(mount):
+    mount.sh("mkdir -p mnt/db/t; touch mnt/db/t/{a,b}; mkdir mnt/.txn/job")
+    marks = "ls -l $1/db/t/{a,b} | cut -c 11"
+    assert mount.sh(marks, "mnt") == " \n \n"
+    mount.sh("setfacl -m u:nobody:r mnt/.txn/job/db/t/b")
+    assert mount.sh(marks, "mnt/.txn/job") == " \n+\n"
+    mount.sh("echo > mnt/.txn/job/.commit; mkdir mnt/.snapshots/pin; setfacl -b mnt/db/t/b")
+    mount.start()
+    assert mount.sh(marks, "mnt/.snapshots/pin") == " \n+\n"

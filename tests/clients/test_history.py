@@ -103,6 +103,16 @@ def test_log_blames_nobody_for_what_has_expired(mount):
     assert "tee" not in mount.sh("atomicfs log mnt")
 
 
+def test_log_does_not_take_an_overwriter_for_the_creator(mount):
+    mount.sh("""
+        cd mnt; mkdir -p db/t .snapshots/pin; echo 1 > db/t/a; echo 2 | tee db/t/a
+        atomicfs expire . --before latest
+    """)
+    wait_until(lambda: len(kept(mount)) == 2)
+    line = mount.json("atomicfs log mnt --json")[-1]
+    assert (line["action"], line["process"]) == ("expired", None)
+
+
 @pytest.mark.parametrize("when", ["yesterday", "2 hours ago", "an hour ago", "3d", "2001-02-03"])
 def test_since_begins_with_the_oldest_commit_if_it_has_to(mount, when):
     mount.table.mkdir(parents=True)

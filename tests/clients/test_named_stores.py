@@ -105,6 +105,28 @@ def test_a_lost_store_is_mended_from_the_replica_and_recovered_with_it(site, hos
     assert [it.stat().st_size for it in site.top.glob("new/*/*")] == [48888]
 
 
+def test_scrub_takes_an_absent_store_for_that_and_recover_a_wrong_name(site, host):
+    move(host, host.table, "cold")
+    host.sh('echo 1 > mnt/db/t/1; atomicfs replicate mnt "$URL"; mv cold away; mkdir cold')
+    said = host.refusal("scrub mnt --repair")
+    assert "mount its disk" in said and "remove" not in said
+    assert host.status()["damaged_files"] == 0
+    assert 'some are in "cold"' in host.refusal('recover "$URL" new --store cld=cold')
+    host.sh('atomicfs recover "$URL" new --store cold=cold')
+
+
+def test_a_move_goes_on_to_a_disk_that_has_been_replaced(host):
+    with open(host.table / "open", "w", buffering=1) as held:
+        held.write("held\n")
+        os.fsync(held.fileno())
+        os.setxattr(host.table, STORE, b"cold")
+        wait_until(lambda: list(host.data.glob("store/*/*.old")) and host.status()["moving_tables"])
+        wait_until(lambda: not next(host.data.glob("store/*/*.old")).is_symlink())
+        host.sh("rmdir cold/*")
+    move(host, host.table, "cold")
+    assert in_cold(host, host.table) == [5]
+
+
 def test_what_cannot_be_a_store_is_refused(site, host):
     command = ["setfattr", "-n", STORE, "-v", "clod", host.table]
     assert subprocess.run(command, capture_output=True).returncode == 1

@@ -187,7 +187,7 @@ def test_a_user_who_may_not_read_the_reports_still_gets_reasons_and_paths(mount,
     assert contents(mnt) == {"part": "new"}
 
 
-@pytest.mark.parametrize("name", ["part", NOT_UTF8], ids=ascii)
+@pytest.mark.parametrize("name", ["part", "two\nlines", NOT_UTF8], ids=ascii)
 def test_a_conflict_has_its_paths_and_can_be_sent_between_processes(mnt, name):
     with pytest.raises(atomicfs.Conflict) as raised, atomicfs.transaction(mnt) as root:
         (root / "db/t/other").write_text("lost")

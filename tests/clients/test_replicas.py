@@ -216,7 +216,10 @@ def test_a_damaged_part_is_named_and_mended_from_the_replica(site, damage):
     }[damage]()
     said = it.refusal("scrub mnt")
     assert "db/t/part" in said and "scrub --repair" in said
+    assert (it.status()["health"], it.status()["damaged_files"]) == ("failing", 1)
     assert "repaired: db/t/part" in it.sh("atomicfs scrub mnt --repair")
+    assert it.status()["health"] == "ok"
+
     assert (it.table / "part").read_bytes() == data
     it.sh("atomicfs scrub mnt")
 
@@ -297,6 +300,44 @@ def test_a_follower_fetches_on_demand_and_follows(site):
     assert "only caches a replica" in follower.refusal("mount data mnt")
     writer.stop()
     assert "holds other files" in writer.refusal('mount data mnt -o ro --replica "$URL"')
+
+
+def test_a_follower_goes_on_after_a_recovery_but_not_into_another_history(site):
+    first, copy = site.writer(), site.machine()
+    first.stop()
+    copy.sh('cp -a "$1" data', first.data)
+    first.started().sh("echo AAAA | tee mnt/db/t/{part,secret}")
+    first.replicate()
+    follower, other = site.follower(), site.follower()
+    assert follower.sh("cat mnt/db/t/*") == "AAAA\n" * 2
+    heir = site.recovered("")
+    heir.sh("echo BBBB > mnt/db/t/part")
+    heir.replicate()
+    assert follower.sh("atomicfs sync mnt; cat mnt/db/t/*") == "BBBB\nAAAA\n"
+    copy.started().sh("echo CCCC | tee mnt/db/t/{part,other}")
+    copy.replicate("--take-over")
+    for it in (follower, other):
+        assert "mount it again" in it.refusal("sync mnt") and it.status()["health"] == "failing"
+        assert contents(it.mnt) == contents(heir.mnt)
+    follower.start("--read-only", "--replica", site.url)
+    assert contents(follower.mnt) == contents(copy.mnt)
+
+
+def test_each_writers_commits_can_be_recovered_by_number_and_by_pin(site):
+    old, stranger = site.writer(), site.writer()
+    old.sh("echo old > mnt/db/t/a; echo later > mnt/db/t/b")
+    old.replicate()
+    new = site.recovered("")
+    new.sh("echo precious > mnt/db/t/a; mkdir mnt/.snapshots/keep")
+    ts = new.status()["ts"]
+    new.replicate()
+    old.replicate("--take-over")
+    stranger.sh("cd mnt/db; echo stranger > t/a; mkdir late; atomicfs set . protect=on max_bytes=1")
+    stranger.replicate("--take-over")
+    for when, text in [(ts, "precious\n"), ("keep", "precious\n"), (3, "stranger\n")]:
+        it = site.recovered(f"--no-takeover --at {when}")
+        assert (it.table / "a").read_text() == text
+        assert it.sh("ls mnt/db; atomicfs set mnt/db") == "t\n"
 
 
 def test_a_follower_sees_a_transaction_whole(site):

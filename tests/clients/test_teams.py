@@ -124,6 +124,13 @@ def test_protect_refuses_every_drop(mount, protected):
     mount.sh(f"atomicfs set mnt/{protected} protect=off; rmdir mnt/db")
 
 
+def test_a_restore_lifts_no_limit(mount):
+    mount.sh("cd mnt; mkdir -p db/t; echo 1 > db/t/a; mkdir .snapshots/before; rm db/t/a")
+    mount.sh("atomicfs set mnt/db/t protect=on max_bytes=1GB merge=off")
+    mount.sh("atomicfs restore mnt --to before")
+    assert mount.sh("cat mnt/db/t/a; atomicfs set mnt/db/t") == "1\nmax_bytes=1GB\nprotect=on\n"
+
+
 def test_a_transaction_does_not_drop_what_has_become_protected(mount):
     for protected in ("db", "db/t"):
         mount.sh("cd mnt; mkdir -p db/t .txn/job; rmdir .txn/job/db/t")

@@ -102,6 +102,10 @@ impl Callers {
         self.system_calls.lock().is_locking_for_process(call.thread)
     }
 
+    pub fn asks_for_acls_until_refused(&self, call: Call) -> bool {
+        programs::asks_for_acls_until_refused(self.process(call).name())
+    }
+
     pub fn copies_by_range(&self, call: Call) -> bool {
         programs::copies_by_range(self.process(call).name())
     }

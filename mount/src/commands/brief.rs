@@ -32,7 +32,8 @@ pub fn print(status: &Value) -> io::Result<()> {
 
     let (mut out, width, style) = (
         anstream::stdout().lock(),
-        terminal_width().unwrap_or(usize::MAX),
+        // A narrower terminal wraps the lines, because advice is no use with its middle cut out.
+        terminal_width().map_or(usize::MAX, |it| it.max(100)),
         colour.on_default().bold(),
     );
     for (number, line) in lines.iter().map(|it| fit(it, width)).enumerate() {

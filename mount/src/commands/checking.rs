@@ -140,6 +140,12 @@ pub fn scrub(mnt: &Path, repair: bool, json: bool) -> Result<()> {
     let has_replica = atomicfs_engine::internal::last_replica(&location.mount.source).is_some();
     findings.remedy = (has_replica && !repair)
         .then_some("`atomicfs scrub --repair` mends parts from the replica");
+    let stores = location.ask_one(Action::Health)?.remove("stores").unwrap_or_default();
+    if stores.as_array().is_some_and(|all| all.iter().any(|it| it["present"] == false)) {
+        findings.remedy = Some(
+            "a store is not mounted, so its parts cannot be checked; mount its disk, and scrub again",
+        );
+    }
     findings.conclude(scrub.progress().0, None)
 }
 

@@ -1,6 +1,7 @@
 //! `atomicfs du`, for people.
 
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::Result;
@@ -17,7 +18,11 @@ fn bytes(row: &Row, field: &str) -> u128 {
 }
 
 pub fn print(path: &Path) -> Result<()> {
-    let rows = Location::of(path)?.ask(Action::Usage)?;
+    let location = Location::of(path)?;
+    let (rows, me) = (location.ask(Action::Usage)?, nix::unistd::geteuid());
+    if !me.is_root() && !location.mount.source.metadata().is_ok_and(|it| it.uid() == me.as_raw()) {
+        output::complain("this counts only your own tables");
+    }
     let largest = rows.iter().map(|row| bytes(row, "bytes")).fold(1, u128::max);
     let line = |row: &Row| {
         let name = match (row["database"].as_str(), row["table"].as_str()) {

@@ -1,6 +1,6 @@
 //! `atomicfs ls`, for people. It has the columns that fit a terminal, and `--json` has them all.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 
 use anyhow::Result;
@@ -22,7 +22,11 @@ pub fn print(path: &Path) -> Result<()> {
         Some(".txn") => &["name", "state", "ts", "since", "changes", "drafts", "process", "pid"],
         Some(".snapshots") => &["name", "ts", "time", "expires", "user"],
         _ if rows.iter().all(|row| row["type"] == "table") => {
-            &["name", "state", "parts", "bytes", "modified", "uuid"]
+            if io::stdout().is_terminal() {
+                &["name", "state", "parts", "bytes", "modified", "uuid"]
+            } else {
+                &["name", "type", "state", "parts", "bytes", "modified", "uuid"]
+            }
         }
         _ => &["name", "type", "parts", "bytes", "modified", "uuid"],
     };

@@ -40,6 +40,13 @@ pub fn judge(status: &Value, stray_drops: &[String]) -> (Health, Vec<Concern>) {
             "`atomicfs status --all` names what holds the space, and how to free it",
         );
     }
+    if status["damaged_files"].as_u64() > Some(0) {
+        add(
+            Failing,
+            "some stored files are damaged".to_owned(),
+            "`atomicfs scrub` names their parts, and says how to mend them",
+        );
+    }
     let cluster = &status["cluster"];
     if cluster["connected"] == false {
         add(
@@ -66,25 +73,7 @@ pub fn judge(status: &Value, stray_drops: &[String]) -> (Health, Vec<Concern>) {
             "mend that, and the move goes on by itself",
         );
     }
-    let replica = &status["replica"];
-    match (replica["problem"].as_str(), replica["lag_seconds"].as_f64()) {
-        (Some(problem), _) if replica["refused"] == true => add(
-            Failing,
-            format!("nothing is being replicated: {problem}"),
-            "until that is settled, there is no second copy of new commits",
-        ),
-        (Some(problem), _) => add(
-            Attention,
-            format!("the replica is lagging: {problem}"),
-            "mend that, and it catches up by itself",
-        ),
-        (None, Some(lag)) if lag > LONGEST_LAG_SECS => add(
-            Attention,
-            format!("the replica is lagging by {lag:.0} s"),
-            "it catches up by itself; if the lag grows, check its store and the network",
-        ),
-        _ => {}
-    }
+    judge_replica(status, &mut add);
     if let [others @ .., last] = stray_drops {
         let more = if others.is_empty() {
             String::new()
@@ -109,4 +98,30 @@ pub fn judge(status: &Value, stray_drops: &[String]) -> (Health, Vec<Concern>) {
     }
     all.sort_by_key(|it| std::cmp::Reverse(it.health));
     (all.first().map_or(Health::Ok, |it| it.health), all)
+}
+
+fn judge_replica(status: &Value, add: &mut impl FnMut(Health, String, &'static str)) {
+    use Health::{Attention, Failing};
+    let replica = &status["replica"];
+    match (replica["problem"].as_str(), replica["lag_seconds"].as_f64()) {
+        (Some(problem), _) if replica["refused"] == true && status["read_only"] == true => {
+            add(Failing, problem.to_owned(), "until then, it shows the last commit that it had");
+        }
+        (Some(problem), _) if replica["refused"] == true => add(
+            Failing,
+            format!("nothing is being replicated: {problem}"),
+            "until that is settled, there is no second copy of new commits",
+        ),
+        (Some(problem), _) => add(
+            Attention,
+            format!("the replica is lagging: {problem}"),
+            "mend that, and it catches up by itself",
+        ),
+        (None, Some(lag)) if lag > LONGEST_LAG_SECS => add(
+            Attention,
+            format!("the replica is lagging by {lag:.0} s"),
+            "it catches up by itself; if the lag grows, check its store and the network",
+        ),
+        _ => {}
+    }
 }

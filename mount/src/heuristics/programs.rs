@@ -76,6 +76,13 @@ pub fn copies_by_range(name: &str) -> bool {
     name == "cp"
 }
 
+/// Whether a program asks for each file's ACL, until it is told that the filesystem has none.
+///
+/// `ls -l` is told that while it is true, which saves a request for each part. Others must not be: `setfacl` would give up.
+pub fn asks_for_acls_until_refused(name: &str) -> bool {
+    name == "ls"
+}
+
 /// Whether a transaction's owner is a command such as `atomicfs run`, which keeps the mount busy.
 /// `atomicfs umount` names those in its error.
 pub fn is_own_command(name: &str) -> bool {

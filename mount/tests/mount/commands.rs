@@ -112,7 +112,7 @@ fn reports_describe_the_catalog(mode: Mode) {
     drop(open);
 
     assert!(mount.read(".system/metrics").contains("\natomicfs_commits_total 7\n"));
-    assert_eq!(mount.sh("cp .system/parts.jsonl ..; cmp ../parts.jsonl .system/parts.jsonl; cat .system/parts.jsonl > ../cat; cmp ../cat ../parts.jsonl; ls .system | wc -l"), "12\n");
+    assert_eq!(mount.sh("cp .system/parts.jsonl ..; cmp ../parts.jsonl .system/parts.jsonl; cat .system/parts.jsonl > ../cat; cmp ../cat ../parts.jsonl; ls .system | wc -l"), "13\n");
     let file = File::open(mount.path(".system/parts.jsonl")).unwrap();
     assert_eq!(crate::support::contents(&file).lines().count(), 1);
     assert_errno(File::create(mount.path(".system/parts.jsonl")), libc::EPERM);

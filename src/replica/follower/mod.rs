@@ -6,6 +6,7 @@ use std::fs;
 use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use self::reading::{Cached, Window};
@@ -17,7 +18,7 @@ use super::{ReplicaOptions, ReplicaStatus};
 use crate::engine::Engine;
 use crate::error::{AtPath, Error, Result};
 use crate::format::{
-    Change, Clock, EntryKind, FOLLOWER_FILE_NAME, Piece, ReplicaBase, ReplicaEntry, Time,
+    Change, Clock, EntryKind, FOLLOWER_FILE_NAME, Piece, ReplicaBase, ReplicaEntry, Time, Ts,
 };
 use crate::ids::FileId;
 use crate::index::{IndexWriter, Pieces};
@@ -38,6 +39,20 @@ pub(crate) struct Follower {
     position: Mutex<(u64, Vec<Piece>), { rank::REPLICA }>,
     /// When it last had all of the log, and why it has not since.
     level: Mutex<(Time, Option<String>)>,
+    /// The next base is another writer's.
+    is_taken_over: AtomicBool,
+    /// The replica has gone on from another history, and is no longer followed.
+    has_parted: AtomicBool,
+}
+
+/// How a follower has come to a base.
+#[derive(Clone, Copy)]
+enum Arrival<'a> {
+    First,
+    /// The entries before it have been trimmed.
+    Jump,
+    /// It lacks only these pieces.
+    InTurn(&'a [Piece]),
 }
 
 fn empty(directory: &Path) -> Result<()> {
@@ -67,8 +82,15 @@ impl Follower {
         let cached =
             Cached::new(Pieces::open(&directory.path.join("pieces.db"))?, cache_bytes).into();
         let (position, level) = ((number + 1, Vec::new()).into(), (Time::EPOCH, None).into());
-        let follower =
-            Arc::new(Self { replica, cached, window: Window::default(), position, level });
+        let follower = Arc::new(Self {
+            replica,
+            cached,
+            window: Window::default(),
+            position,
+            level,
+            is_taken_over: false.into(),
+            has_parted: false.into(),
+        });
         let options = Options {
             retain: options.retain.or(Some(Duration::from_secs(base.point.retain_secs))),
             history: options.history.or(Some(Duration::from_secs(base.point.history_secs))),
@@ -78,22 +100,54 @@ impl Follower {
         let directory = DataDirectory { had_wal: false, ..directory };
         let engine =
             ReadOnly::Following(Arc::clone(&follower)).open(directory, options, |_| Ok(()))?;
-        follower.load(&engine, &base, true)?;
+        follower.load(&engine, &base, Arrival::First)?;
         follower.catch_up(&engine)?;
         Ok((engine, follower))
     }
 
-    /// Takes up a base. The pieces that it lists are known already, unless it `is_a_jump`.
-    fn load(&self, engine: &Engine, base: &ReplicaBase, is_a_jump: bool) -> Result<()> {
+    fn parted(&self) -> Error {
+        Error::Replica(format!(
+            "{} now holds another history than the one that was mounted; mount it again",
+            self.replica.url
+        ))
+    }
+
+    /// Another history gives the same ids to other files, so nothing that is cached or open would be right.
+    fn require_same_history(&self, engine: &Engine, checkpoint: &Path) -> Result<()> {
+        let theirs = IndexWriter::open_scratch(checkpoint)?;
+        let (head, mut is_same) = (engine.lock().head(), true);
+        if self.is_taken_over.load(Ordering::Relaxed) {
+            is_same = theirs.commit(head.ts)?.is_some();
+        }
+        // Most commits have expired on one side or the other.
+        for it in
+            [theirs.commit(head.ts)?, theirs.commit_from(Ts::ZERO)?, Some(theirs.newest_commit()?)]
+                .into_iter()
+                .flatten()
+        {
+            is_same &= engine.lock().index().commit(it.ts)?.is_none_or(|own| own.time == it.time);
+        }
+        self.has_parted.store(!is_same, Ordering::Relaxed);
+        if is_same { Ok(()) } else { Err(self.parted()) }
+    }
+
+    /// Takes up a base.
+    fn load(&self, engine: &Engine, base: &ReplicaBase, arrival: Arrival) -> Result<()> {
         let root = engine.env().store.root();
         let scratch = Scratch::new(root)?;
         download_index(&self.replica, base, &scratch.0)?;
-        if is_a_jump {
+        if !matches!(arrival, Arrival::First) {
+            self.require_same_history(engine, &scratch.0)?;
+        }
+        if let Arrival::InTurn(pieces) = arrival {
+            self.cached.lock().add(pieces)?;
+        } else {
             // Through a connection of its own, so that readers go on meanwhile.
             let pieces = Pieces::open(&root.join("pieces.db"))?;
             pieces.write(|| load_list(&self.replica, base, &pieces))?;
             self.cached.lock().outdate_all();
         }
+        self.is_taken_over.store(false, Ordering::Relaxed);
         let mut state = engine.lock();
         let leftovers = state.new_id()?;
         state.load_checkpoint(&scratch.0, 0, leftovers)?;
@@ -114,16 +168,18 @@ impl Follower {
         let pieces = [pending.as_slice(), &entry.pieces].concat();
         let steps = match &entry.kind {
             EntryKind::Progress | EntryKind::TakeOver => {
+                self.is_taken_over
+                    .fetch_or(matches!(entry.kind, EntryKind::TakeOver), Ordering::Relaxed);
                 *pending = pieces;
                 return Ok(());
             }
             EntryKind::Steps(_, frames) => steps_in(frames).collect::<Result<Vec<_>>>()?,
-            EntryKind::Base(_) => Vec::new(),
+            EntryKind::Base(base) => {
+                return self.load(engine, base, Arrival::InTurn(&pieces)).map(|()| pending.clear());
+            }
         };
         self.cached.lock().add(&pieces)?;
-        if let EntryKind::Base(base) = &entry.kind {
-            return self.load(engine, base, false).map(|()| pending.clear());
-        }
+
         // All at once, because only the last of its commits is sure to be whole.
         let mut state = engine.lock();
         state.write(|index| steps.iter().try_for_each(|step| repeat(index, step)))?;
@@ -142,6 +198,9 @@ impl Follower {
     pub fn catch_up(&self, engine: &Engine) -> Result<()> {
         let (now, mut position) = (Clock::default().now(), self.position.lock());
         let (next, pending) = &mut *position;
+        if self.has_parted.load(Ordering::Relaxed) {
+            return Err(self.parted());
+        }
         if !self.replica.has(&entry_key(*next - 1))? {
             self.replica.require_there()?;
             let (number, base) =
@@ -152,7 +211,7 @@ impl Follower {
                     self.replica.url
                 )));
             }
-            self.load(engine, &base, true)?;
+            self.load(engine, &base, Arrival::Jump)?;
             (*next, *pending) = (number + 1, Vec::new());
         }
         self.replica.each_entry(*next..self.replica.end(*next)?, |number, entry| {
@@ -191,14 +250,15 @@ impl Follower {
     pub fn status(&self, engine: &Engine) -> ReplicaStatus {
         let ts = engine.lock().head().ts.0;
         let (since, problem) = self.level.lock().clone();
+        let refused = self.has_parted.load(Ordering::Relaxed);
         ReplicaStatus {
             url: self.replica.url.clone(),
             ts: Some(ts),
             lag_commits: 0,
             lag_seconds: engine.env().clock.now().since(since).as_secs_f64(),
             transferred_bytes: self.window.fetched_bytes(),
-            problem,
-            refused: false,
+            problem: refused.then(|| self.parted().to_string()).or(problem),
+            refused,
         }
     }
 }

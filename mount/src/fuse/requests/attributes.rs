@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use atomicfs_engine::internal::{CatalogExt, HandleWrites, NodeExt};
 use atomicfs_engine::internal::{CatalogWatching, is_acl};
-use atomicfs_engine::{AttrChange, Caller, Entry, Error, Handle, Node, Permission, XattrMode};
+use atomicfs_engine::{
+    AttrChange, Caller, Entry, Error, Handle, Kind, Node, Permission, XattrMode,
+};
 use fuser::{Errno, FileHandle, ReplyAttr, ReplyData, ReplyEmpty, ReplyStatfs, ReplyXattr};
 
 use super::redirect::{self, Approach};
@@ -95,11 +97,25 @@ pub fn read_link(server: &Server, call: Call, reply: ReplyData) {
     replies::data(reply, target.map(OsString::into_vec));
 }
 
+fn acl(server: &Server, call: Call, name: &OsStr) -> Result<Vec<u8>, Errno> {
+    let (catalog, node) =
+        (server.catalog(), server.node(call.number).map_err(|it| replies::errno(&it))?);
+    // On a directory, the kernel's own check would fail with that error.
+    let can_stop_asking = || {
+        server.callers().asks_for_acls_until_refused(call)
+            && catalog.has_had_acls().is_ok_and(|it| !it)
+            && catalog.entry(node).is_ok_and(|it| it.attr.kind == Kind::File)
+    };
+    match catalog.xattr(node, name) {
+        Err(Error::NoAttribute) if can_stop_asking() => Err(Errno::EOPNOTSUPP),
+        other => other.map_err(|it| replies::errno(&it)),
+    }
+}
+
 pub fn get_xattr(server: &Arc<Server>, call: Call, name: &OsStr, size: u32, reply: ReplyXattr) {
     // The kernel asks for an ACL to check a permission, so this needs none itself.
     if is_acl(name.as_bytes()) && !system_files::owns(call.number) {
-        let acl = server.node(call.number).and_then(|node| server.catalog().xattr(node, name));
-        return replies::xattr(reply, size, acl.map_err(|error| replies::errno(&error)));
+        return replies::xattr(reply, size, acl(server, call, name));
     }
     // Told this once, `ls -l` stops asking about each file's label.
     if name == "security.selinux"
