@@ -337,7 +337,7 @@ def test_each_writers_commits_can_be_recovered_by_number_and_by_pin(site):
     for when, text in [(ts, "precious\n"), ("keep", "precious\n"), (3, "stranger\n")]:
         it = site.recovered(f"--no-takeover --at {when}")
         assert (it.table / "a").read_text() == text
-        assert it.sh("ls mnt/db; atomicfs set mnt/db") == "t\n"
+        assert it.sh("ls mnt/db; atomicfs set mnt/db --json") == "t\n{}\n"
 
 
 def test_a_follower_sees_a_transaction_whole(site):

@@ -169,7 +169,7 @@ fn at_shows_one_commit_at_the_usual_path(mode: Mode) {
         );
     }
     mount.refused(
-        &["at", ".", "yesterday", "--", "true"],
+        &["at", ".", "someday", "--", "true"],
         "is not a commit, a time, an age such as 5m",
     );
 }
