@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
-use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 /// A script in `helpers/`.
@@ -64,7 +64,10 @@ pub struct OneCore(CpuSet);
 
 pub fn on_one_core() -> OneCore {
     let (before, mut one) = (sched_getaffinity(Pid::from_raw(0)).unwrap(), CpuSet::new());
-    one.set(sched_getcpu().unwrap()).unwrap();
+    // The two halves of the suite run side by side, and must not pick the same core.
+    let mut cores = (0..CpuSet::count()).filter(|it| before.is_set(*it).unwrap());
+    let is_served = std::thread::current().name().is_some_and(|it| it.contains("served::"));
+    one.set(if is_served { cores.next() } else { cores.next_back() }.unwrap()).unwrap();
     sched_setaffinity(Pid::from_raw(0), &one).unwrap();
     OneCore(before)
 }
