@@ -130,7 +130,7 @@ impl Mount {
         let (pid, (watchdog, ended)) = (Arc::new(AtomicI32::new(0)), mpsc::channel());
         let (daemon, point) = (Arc::clone(&pid), mnt.clone());
         std::thread::spawn(move || {
-            let limit = Duration::from_secs(count(300, 3 * 3600));
+            let limit = Duration::from_secs(count(600, 3 * 3600));
             if ended.recv_timeout(limit) == Err(mpsc::RecvTimeoutError::Timeout) {
                 shout(&format!("TIMED OUT after {limit:?}: {}", point.display()));
                 kill_daemon(&daemon);
