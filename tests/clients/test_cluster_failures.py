@@ -250,11 +250,16 @@ def test_a_damaged_cached_part_is_fetched_again_and_a_damaged_object_is_an_error
         with open(path, "r+b") as file:
             file.write(b"rot")
 
+    def forget_in_memory(host):
+        """The kernel's pages, or an open file, would give the right bytes with no fetch."""
+        with open(host.table / "part", "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        wait_until(lambda: not host.report("handles"))
+
     for host in (a, b):
         assert (host.table / "part").read_bytes() == data
         for damage in (overwrite, lambda it: os.truncate(it, 9), os.unlink):
-            # Until the daemon hears of the last close, it reads from the file that it has open.
-            wait_until(lambda host=host: not host.report("handles"))
+            forget_in_memory(host)
             before = host.status()["fetched_bytes"]
             damage(*host.cached())
             assert (host.table / "part").read_bytes() == data
@@ -265,7 +270,7 @@ def test_a_damaged_cached_part_is_fetched_again_and_a_damaged_object_is_an_error
 
     cluster.store.put(*cluster.objects(), data[::-1])
     assert "db/t/part" in a.sh("! atomicfs scrub mnt 2>&1")
-    wait_until(lambda: not b.report("handles"))
+    forget_in_memory(b)
     os.unlink(*b.cached())
     assert failure((b.table / "part").read_bytes) == "EIO"
     assert "does not match its checksum" in b.report("errors")[-1]["reason"]
