@@ -67,6 +67,8 @@ pub(crate) fn log(
     until: &Snapshot,
     out: &mut dyn Write,
 ) -> Result<bool> {
+    // Something may still hold a commit that `expire` has given up, but it is no longer part of history.
+    let given_up = engine.lock().given_up().filter(|_| after.is_none());
     read_history(engine, caller, path, |index, names, caller| {
         let (mut previous, mut ever) = (after.map(Snapshot::commit), false);
         if let Some(ts) = previous {
@@ -76,6 +78,9 @@ pub(crate) fn log(
         }
         let first = previous.map_or(Ts::ZERO, Ts::next);
         index.each_commit_in(first..=until.commit(), |ts, set| {
+            if Some(ts) < given_up && ts < until.commit() && !index.is_pinned(ts)? {
+                return Ok(());
+            }
             // Without the commit before it, all that is known of a commit is what its author named.
             let before = previous.replace(ts);
             let is_next = before.is_some_and(|it| it.next() == ts);

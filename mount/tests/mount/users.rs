@@ -110,8 +110,7 @@ fn no_view_or_command_shows_what_has_since_been_closed(mode: Mode) {
             assert!(mount.sh_as_nobody(line).contains("secret"), "{line}");
             mount.sh("rm -rf db/copy db/mine/* .txn/own/db/copy .txn/own/db/mine/*");
         }
-        mount.sh(&format!("rmdir .dropped/*; atomicfs expire . --before latest; {closing}"));
-        mount.let_the_reclaimer_run();
+        mount.sh(&format!("atomicfs expire . --before latest; {closing}"));
         assert_kept_secret(&mount, &WAYS);
     }
     let Some(mount) = shared(mode) else { return };
