@@ -25,13 +25,12 @@ def status(mount):
     return mount.json("atomicfs status mnt --json")[0]
 
 
-def within_one_minute():
-    """The commit that is the newest at a round minute is kept for that alone."""
-    wait_until(lambda: time.time() % 60 < 52)
-
-
 @pytest.fixture
 def week(mount):
+    # The commit that is the newest at a round minute is kept for that alone, so none may pass.
+    wait_until(lambda: time.time() % 60 < 45)
+    mount.sh("atomicfs umount mnt; rm -r data")
+    mount.pid = None
     mount.start("--retain", "0s", "--history", "7d")
     mount.table.mkdir(parents=True)
     return mount
@@ -49,7 +48,6 @@ def test_the_default_depends_on_retain_and_on_the_last_mount(mount, flags, days)
 
 
 def test_drops_and_removals_can_be_undone_after_retain_and_a_restart(week):
-    within_one_minute()
     week.sh(
         "cd mnt/db; mkdir gone; echo kept > gone/part; for n in {1..9}; do echo $n > t/$n; done"
     )
@@ -72,7 +70,6 @@ def test_drops_and_removals_can_be_undone_after_retain_and_a_restart(week):
 
 
 def test_a_time_that_is_rounded_is_said_to_be(week):
-    within_one_minute()
     week.sh("cd mnt/db/t; echo 1 > a; echo 1 > b")
     last_kept = ts(week) + 1
     week.sh("cd mnt/db/t; rm a; echo 2 > b")
