@@ -98,6 +98,10 @@ impl Placing {
     }
 
     pub fn pass(&self, engine: &Engine) -> Result<()> {
+        // Every DDL statement leads here, and the search goes through all tables.
+        if engine.env().store.named().names().is_empty() {
+            return Ok(());
+        }
         let tables = engine.read(|index| misplaced(engine, index))?;
         self.0.lock().0 = tables.len() as u64;
         let mut outcome = Ok(());
