@@ -67,8 +67,7 @@ class Mount:
 
     def start(self, *flags):
         if self.pid:
-            self.sh("atomicfs umount mnt")
-            self.pid = None
+            self.stop()
         started = self.sh('atomicfs mount data mnt --json "$@"', *self.flags, *flags)
         self.pid = json.loads(started)["pid"]
 
@@ -78,6 +77,16 @@ class Mount:
 
     def json(self, script):
         return [json.loads(line) for line in self.sh(script).split("\n")[:-1]]
+
+    def stop(self):
+        self.sh("atomicfs umount mnt")
+        self.pid = None
+
+    def crash(self):
+        pid = self.pid
+        self.kill()
+        self.pid = None
+        wait_until(lambda: not os.path.exists(f"/proc/{pid}/fd/0"))
 
     def kill(self):
         if self.pid:

@@ -87,14 +87,7 @@ class Host(Mount):
         return self.sh('! atomicfs mount data mnt "$@" 2>&1', *flags)
 
     def leave(self):
-        self.sh("atomicfs umount mnt")
-        self.pid = None
-
-    def crash(self):
-        pid = self.pid
-        self.kill()
-        self.pid = None
-        wait_until(lambda: not os.path.exists(f"/proc/{pid}/fd/0"))
+        self.stop()
 
     @contextmanager
     def cut_off(self):

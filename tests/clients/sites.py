@@ -57,16 +57,6 @@ class Machine(Mount):
     def refusal(self, command):
         return self.sh(f"! atomicfs {command} 2>&1")
 
-    def stop(self):
-        self.sh("atomicfs umount mnt")
-        self.pid = None
-
-    def crash(self):
-        pid = self.pid
-        self.kill()
-        self.pid = None
-        wait_until(lambda: not os.path.exists(f"/proc/{pid}/fd/0"))
-
     def status(self):
         return self.json("atomicfs status mnt --json")[0]
 

@@ -29,8 +29,8 @@ def status(mount):
 def week(mount):
     # The commit that is the newest at a round minute is kept for that alone, so none may pass.
     wait_until(lambda: time.time() % 60 < 45)
-    mount.sh("atomicfs umount mnt; rm -r data")
-    mount.pid = None
+    mount.stop()
+    mount.sh("rm -r data")
     mount.start("--retain", "0s", "--history", "7d")
     mount.table.mkdir(parents=True)
     return mount
