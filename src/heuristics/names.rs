@@ -33,9 +33,15 @@ pub(crate) fn is_checksum_name(name: &[u8]) -> bool {
 }
 
 /// The name of the database whose journal SQLite would keep under this name. SQLite does not lock its
-/// journals, and with `synchronous=off` it does not sync them either.
+/// journals, and with `synchronous=off` it does not sync them either. It removes one at each commit.
 pub(crate) fn database_of_journal(name: &[u8]) -> Option<&[u8]> {
     name.strip_suffix(b"-journal").or_else(|| name.strip_suffix(b"-wal"))
+}
+
+/// Whether a program asks for each name to see what it has to copy, and lists the directory to see what it has to
+/// delete. If it found the inputs of a merge by name, `--delete-after` would copy nothing and delete the merged part.
+pub(crate) fn mirrors_by_name(program: &str) -> bool {
+    ["rsync", "openrsync"].contains(&program)
 }
 
 /// Whether a file is taken to be Parquet. Merges, views and the allowance for polars all ask this.

@@ -81,7 +81,7 @@ impl Namespace {
             (None, Some((id, row))) => self.live_entry(caller, branch, id, &row),
             (None, None) => match self.tree(branch).require(directory)?.value.role() {
                 Some(role) if role.holds_parts() => {
-                    self.merged_away(branch, directory, name)?.ok_or(Error::NotFound)
+                    self.merged_away(caller, branch, directory, name)?.ok_or(Error::NotFound)
                 }
                 Some(_) => check_container_name(name).and(Err(Error::NotFound)),
                 None => Err(Error::NotADirectory),

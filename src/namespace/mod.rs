@@ -28,6 +28,7 @@ pub use self::ddl::CreateOptions;
 pub use self::dropping::DropOptions;
 pub(crate) use self::dropping::{Dropping, How, ToDrop};
 pub(crate) use self::lookup::{Version, join_path};
+use self::merged_away::MergedParts;
 pub(crate) use self::plan::{Ordered, Plan};
 pub(crate) use self::refill::Refill;
 use self::removals::Removals;
@@ -42,6 +43,7 @@ use crate::parts::{Parts, Slot};
 use crate::view::Place;
 
 pub(crate) struct Namespace {
+    merged_parts: MergedParts,
     removals: Removals,
     parts: Parts,
 }
@@ -68,7 +70,7 @@ impl AsMut<Parts> for Namespace {
 
 impl Namespace {
     pub fn new(parts: Parts) -> Self {
-        Self { removals: Removals::default(), parts }
+        Self { merged_parts: MergedParts::default(), removals: Removals::default(), parts }
     }
 
     pub fn removals(&self) -> &Removals {

@@ -123,6 +123,11 @@ impl Parts {
         Ok(())
     }
 
+    /// The commit as of which a process has last listed a directory, if that is remembered.
+    pub fn last_listing(&self, by: Process, directory: FileId) -> Option<Ts> {
+        self.globs.listed.iter().find_map(|it| it.get(&(by, directory))).map(|(ts, _)| *ts)
+    }
+
     fn was_listed(&self, link: &Link, ts: Ts) -> Result<bool> {
         if self.index().commit(ts)?.is_some() {
             return Ok(self.index().tree(At::Commit(ts)).entry(link.parent, &link.name)?.is_some());

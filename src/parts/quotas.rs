@@ -7,7 +7,6 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use super::Inner;
 use super::{Draft, Handle, Parts};
 use crate::error::{Error, Result};
 use crate::format::Link;
@@ -74,7 +73,8 @@ impl Parts {
 
     /// Fails unless a draft of this size fits where it is, or else under this new name.
     pub fn admit_draft(&self, draft: &Draft, size: u64, directory: Option<FileId>) -> Result<()> {
-        if !self.may_have_quotas() {
+        // A merge only replaces parts.
+        if !self.may_have_quotas() || self.transactions().is_merge(draft.branch) {
             return Ok(());
         }
         let shares = match directory {
@@ -132,20 +132,7 @@ impl Handle {
         let state = self.engine.lock();
         let admitted = state.admit_draft(draft, size, None);
         let mut inner = draft.lock();
-        inner.passed_quota = if let Err(Error::OverQuota { path, limit }) = &admitted {
-            Some((path.clone(), *limit))
-        } else {
-            None
-        };
+        inner.note_refusal(admitted.as_ref().err());
         admitted.map(|()| inner.allowed_bytes = inner.allowed_bytes.max(Some(size)))
-    }
-}
-
-impl Inner {
-    /// What its writer is told, if a write has failed.
-    pub(super) fn cut_short(&self) -> Error {
-        self.passed_quota
-            .clone()
-            .map_or(Error::CutShort, |(path, limit)| Error::OverQuota { path, limit })
     }
 }

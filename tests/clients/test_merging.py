@@ -101,6 +101,67 @@ def test_a_merged_part_goes_when_retain_has_passed(mount):
     assert not old.exists()
 
 
+LATE_RECEIVER = """
+import os, subprocess, sys
+inlet, outlet = os.pipe()
+if os.fork():
+    os.dup2(inlet, 0)
+    os.execvp(sys.argv[2], sys.argv[2:])
+os.close(1)
+is_merged = False
+while more := os.read(0, 1 << 16):
+    if b"parquet" in more and not is_merged:
+        is_merged = subprocess.run(["atomicfs", "optimize", "mnt/db/t"], stdout=2, check=True)
+    os.write(outlet, more)
+"""
+
+RELOADS = [
+    "rsync -a --delete source/ mnt/db/t",
+    "rsync -a --delete-after source/ mnt/db/t",
+    "rsync -a --checksum --delete-delay source/ mnt/db/t",
+    "rm mnt/db/t/*; rsync -a source/ mnt/db/t",
+    "rm mnt/db/t/*; cp -u source/* mnt/db/t",
+    "mkdir mnt/db/u; mv mnt/db/t/* mnt/db/u; cp -n source/* mnt/db/t",
+    "rm mnt/db/t/*; cd source; for it in *; do test -e ../mnt/db/t/$it || cp $it ../mnt/db/t; done",
+]
+
+
+def test_a_tool_that_copies_what_is_missing_refills_a_merged_table(mount):
+    fill(mount.table)
+    mount.sh("cp -a mnt/db/t source")
+    for reload in RELOADS:
+        optimize(mount)
+        assert len(names(mount.table)) == 1
+        mount.sh(reload)
+        mount.sh("diff -r source mnt/db/t")
+
+
+def test_an_input_outlasts_a_second_merge_but_not_a_chmod(mount):
+    fill(mount.table)
+    old = (mount.table / "0000.parquet").read_bytes()
+    optimize(mount)
+    write(mount.table / "late.parquet", [-1])
+    optimize(mount)
+    assert len(names(mount.table)) == 1 and (mount.table / "0000.parquet").read_bytes() == old
+    mount.sh("chmod 600 mnt/db/t/*")
+    assert not (mount.table / "0000.parquet").exists()
+
+
+def test_an_rsync_that_has_listed_the_inputs_copies_them(mount):
+    fill(mount.table)
+    mount.sh("cp -a mnt/db/t source")
+    # The receiver answers only after the sender has made its list, and the merge has committed.
+    (mount.top / "remote").write_text(LATE_RECEIVER)
+    mount.sh('rsync -a -e "$1 remote" mnt/db/t/ host:copy; diff -r source copy', sys.executable)
+    assert len(names(mount.table)) == 1
+
+
+def test_a_quota_does_not_refuse_a_merge(mount):
+    fill(mount.table)
+    setting(mount.table, "max_bytes", str(sum(it.stat().st_size for it in mount.table.iterdir())))
+    assert [it["parts"] for it in optimize(mount)] == [3]
+
+
 CREATORS = [
     "echo new > $1",
     "echo new >> $1",
