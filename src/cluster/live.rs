@@ -44,7 +44,10 @@ impl Member<'_> {
     /// Has the cache forget the bytes of the open live files that other hosts have changed. It may wait
     /// for requests, so it must not be called while the log is being followed.
     pub(super) fn renew_live_readers(&self) {
-        let outdated = self.lock().take_outdated_live_files();
+        let mut state = self.lock();
+        state.follow_access_of_live_files();
+        let outdated = state.take_outdated_live_files();
+        drop(state);
         for node in outdated {
             self.env().cache().inspect(|cache| cache.forget_bytes(node));
         }

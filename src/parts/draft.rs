@@ -2,13 +2,13 @@
 
 use std::fs::FileTimes;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use uuid::Uuid;
 
 use super::bytes::{Bytes, Tail};
+use super::following::KnownAccess;
 use super::frozen::Frozen;
 use super::life::{Life, Stage, Writer};
 use super::needs::Editing;
@@ -83,11 +83,15 @@ pub(crate) struct Inner {
     pub(super) seal: Seal,
     /// In a cluster: the version that it continues, unless it is to replace whatever has its name.
     pub(super) base: Option<Base>,
+    /// In a cluster, unless it is new or has outlasted its daemon.
+    pub(super) known_access: Option<KnownAccess>,
     /// It has been moved onto a later version than it began from.
     pub(super) is_moved: bool,
     pub(super) appends: Appends,
     /// One of its writers has had a lock.
     pub(super) was_locked: bool,
+    /// A writer has joined it although this host had a newer version than it continues.
+    pub(super) is_behind: bool,
     /// Counts the changes of its bytes.
     pub(super) edits: u64,
     /// It has been fitted to what other hosts have committed.
@@ -96,8 +100,8 @@ pub(crate) struct Inner {
     pub(super) adopts: Option<VersionId>,
     /// If a [quota](super::quotas) covers it: the size that it may have without asking.
     pub(super) allowed_bytes: Option<u64>,
-    /// The table or database whose quota has refused its last attempt to grow, and that quota.
-    pub(super) passed_quota: Option<(PathBuf, u64)>,
+    /// Why its last write has failed, if that was not the data directory's disk.
+    pub(super) refusal: Option<Error>,
 }
 
 pub(super) struct Removal {
@@ -317,7 +321,9 @@ impl Inner {
             is_fitted: false,
             adopts: None,
             allowed_bytes: None,
-            passed_quota: None,
+            refusal: None,
+            is_behind: false,
+            known_access: None,
         }
     }
 

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use super::Parts;
 use super::draft::{Draft, Inner};
 use crate::error::{Error, Result};
-use crate::format::Record;
+use crate::format::{Link, Record};
 use crate::node::Branch;
 
 const PLACE_IS_GONE: &str = "it, or what it was in, was removed or dropped before it could commit";
 const CLAIM_IS_GONE: &str =
     "this host was away for too long, and others have been free to write this live file since";
+const CLAIMED_ELSEWHERE: &str = "another host has begun to write it as a live file";
 
 impl Parts {
     /// Fails if a live file is no longer this draft's alone, so that a sync could promise nothing.
@@ -53,6 +54,15 @@ impl Parts {
         {
             inner.life.displaced.get_or_insert_with(|| CLAIM_IS_GONE.to_owned());
         }
+        if !draft.is_live
+            && exists
+            && inner.changed.bytes
+            && inner.adopts.is_none()
+            && self.closes.require_unclaimed_file(self, draft.file).is_err()
+        {
+            inner.life.displaced.get_or_insert_with(|| CLAIMED_ELSEWHERE.to_owned());
+        }
+        self.follow_access(draft, inner)?;
         if exists {
             inner.rewrite = true;
             let links =
@@ -65,7 +75,11 @@ impl Parts {
         {
             let link = self.index().last_link(draft.file)?.or_else(|| inner.opened_as.clone());
             let successor = link.as_ref().map(|it| live.child(it.parent, &it.name)).transpose()?;
-            if successor.flatten().is_none_or(|(_, row)| row.value.content().is_none()) {
+            let is_replaced =
+                successor.flatten().is_some_and(|(_, row)| row.value.content().is_some());
+            // A live file is not its name, so it must not take that back from its successor.
+            let is_live = |it: &Link| self.is_in_live_table(Branch::LIVE, it.parent);
+            if !is_replaced || draft.is_live || link.as_ref().map_or(Ok(false), is_live)? {
                 inner.life.displaced.get_or_insert_with(|| PLACE_IS_GONE.to_owned());
             }
             inner.names.extend(link);

@@ -6,6 +6,7 @@ use uuid::Uuid;
 
 use super::Parts;
 use super::draft::{Draft, Inner};
+use super::following::KnownAccess;
 use super::handle::{Handle, Source};
 use super::handles::Use;
 use super::in_place::{Changes, database_of};
@@ -92,6 +93,10 @@ impl Parts {
         if is_live && claimed.is_none() && self.closes.is_shared() {
             return Err(Error::Stale);
         }
+        if branch.is_live() {
+            // Hosts need not agree on whether the file is live.
+            self.closes.require_unclaimed_file(self, file)?;
+        }
         let record = if is_live {
             self.last_live_record(file)?
         } else {
@@ -131,6 +136,8 @@ impl Parts {
         inner.opened_as = inner.base.and_then(|_| links.first().cloned());
         (inner.bytes.frozen, inner.xattrs, inner.rewrite) =
             (frozen, self.tree(branch).xattrs(file)?, true);
+        inner.known_access = (branch.is_live() && self.closes.is_shared())
+            .then(|| KnownAccess::of(&inner.record, inner.xattrs.clone()));
         let version = claimed.map_or_else(|| self.new_id(), Ok)?;
         let draft = Arc::new(Draft::new(branch, file, version, self.now(), inner));
         self.drafts.insert(&draft);
@@ -272,6 +279,9 @@ impl Parts {
         self.require_writable(branch)?;
         let draft = self.draft_for(caller, branch, id, None)?;
         draft.require_decided()?;
+        if branch.is_live() && self.closes.is_shared() && access != Access::Truncate {
+            self.catch_up_for_newcomer(&draft)?;
+        }
         Ok(self.join(engine, caller, draft, access))
     }
 

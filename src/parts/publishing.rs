@@ -48,7 +48,13 @@ impl Parts {
             }
         }
         for (link, file) in replaced {
-            self.note_unnamed(&inner.author, draft.branch, (link, true), file);
+            // In a cluster, nobody here has meant to remove a file that this draft continues, or that a lost
+            // host's draft replaces. So that file's draft goes on as it would after another host's commit.
+            if inner.is_moved || inner.adopts.is_some() {
+                self.drafts.unlinked.remove(&file);
+            } else {
+                self.note_unnamed(&inner.author, draft.branch, (link, true), file);
+            }
         }
         if let Some(tail) = candidate.tail
             && was_synced

@@ -1,7 +1,7 @@
 //! Moves a draft onto the version of its file that another host has committed since the draft began.
 //!
 //! A draft that has only been appended to goes on after that version, so that both hosts' lines are kept. One
-//! that has not been changed yet starts again from that version when its writer takes a lock.
+//! that has not been changed yet starts again from that version when its writer takes a lock, or another joins.
 
 use std::sync::Arc;
 
@@ -19,6 +19,8 @@ use crate::node::Branch;
 const CANNOT_FOLLOW: &str = "another host changed the file while these bytes were appended, and they could not be put after that change";
 const LOCK_WAS_PASSED: &str =
     "another host changed the file while it was being changed here under a lock";
+
+const JOINED_BEHIND: &str = "it was opened while this host had changes to an older version than another host's, and was then edited";
 
 /// Whether a draft's bytes have been changed only through `O_APPEND`.
 #[derive(Clone, Copy, PartialEq)]
@@ -75,6 +77,9 @@ impl Parts {
         (version, record): &(VersionId, Record),
     ) -> Result<()> {
         inner.bytes.frozen = self.open_extents_to_replace(record.extents())?;
+        if !inner.changed.attributes {
+            inner.record.mtime = inner.record.mtime.max(record.mtime);
+        }
         (inner.base, inner.is_moved) = (Some(Base { version: *version, len: record.size() }), true);
         self.env().cache().inspect(|cache| cache.outdate_bytes(draft.node()));
         Ok(())
@@ -96,8 +101,9 @@ impl Parts {
             return Ok(());
         }
         let problem = if !inner.has_only_appends() {
-            let is_locked_edit = inner.was_locked && !inner.life.changes.began_empty();
-            is_locked_edit.then_some(LOCK_WAS_PASSED)
+            let is_edit = !inner.life.changes.began_empty();
+            let problem = inner.was_locked.then_some(LOCK_WAS_PASSED);
+            problem.or(inner.is_behind.then_some(JOINED_BEHIND)).filter(|_| is_edit)
         } else if newer.1.is_patched() || !(may_wait || inner.has_appends_apart(base)) {
             Some(CANNOT_FOLLOW)
         } else if inner.has_appends_apart(base) {
@@ -133,6 +139,18 @@ impl Parts {
             self.save(draft, &mut inner)?;
         }
         Ok(true)
+    }
+
+    /// A process that opens a file expects the newest version that its host has, whoever else has it open. If the
+    /// draft cannot be given that, an edit of it must not pass for an edit of that version.
+    pub(super) fn catch_up_for_newcomer(&mut self, draft: &Draft) -> Result<()> {
+        match self.catch_draft_up(draft) {
+            Ok(_) | Err(Error::LeftBehind(_)) => {}
+            Err(error) => return Err(error),
+        }
+        let mut inner = draft.lock();
+        inner.is_behind |= self.newer_base(draft, &inner)?.is_some();
+        Ok(())
     }
 
     /// Another host has committed the synced copy of one of this host's drafts, as `version` if that is known.

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import shutil
-import signal
 import subprocess
 import tempfile
 import threading
@@ -98,14 +97,6 @@ class Host(Mount):
         finally:
             for it in self.relays:
                 it.mend()
-
-    @contextmanager
-    def paused(self):
-        os.kill(self.pid, signal.SIGSTOP)
-        try:
-            yield
-        finally:
-            os.kill(self.pid, signal.SIGCONT)
 
     def status(self):
         return self.json("atomicfs status mnt --json")[0]["cluster"]
