@@ -172,6 +172,11 @@ impl Env {
         let last_history = Duration::from_secs(index.counter(Counter::HistorySecs)?.unwrap_or(0));
         let usual_history =
             options.retain.map_or(last_history.max(DEFAULT_HISTORY), |_| Duration::ZERO);
+        if options.history.is_none() && options.retain.is_some_and(|it| it < last_history) {
+            tracing::warn!(
+                "--retain without --history turns history off, so what the last mount had kept will go"
+            );
+        }
         Ok(Self {
             history: options.history.unwrap_or(usual_history),
             retain: options.retain.unwrap_or(last_retain.max(DEFAULT_RETAIN)),
@@ -296,6 +301,10 @@ impl Env {
 
     /// Whether history has to give way, if this many more bytes are stored.
     pub fn should_shorten_history(&self, bytes: u64) -> bool {
+        self.has_history() && self.is_short_of_room(bytes)
+    }
+
+    pub(super) fn is_short_of_room(&self, bytes: u64) -> bool {
         let is_short = |directory: &Path| {
             statvfs(directory).is_ok_and(|disk| {
                 let [free, all] = [disk.blocks_available(), disk.blocks()]
@@ -304,13 +313,12 @@ impl Env {
             })
         };
         let stores = self.store.named();
-        self.has_history()
-            && (is_short(self.store.root())
-                || (self.store.has_named
-                    && stores
-                        .names()
-                        .iter()
-                        .any(|it| stores.is_present(it) && is_short(&stores.path(it)))))
+        is_short(self.store.root())
+            || (self.store.has_named
+                && stores
+                    .names()
+                    .iter()
+                    .any(|it| stores.is_present(it) && is_short(&stores.path(it))))
     }
 
     pub fn has_expendable_files(&self) -> bool {

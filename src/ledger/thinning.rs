@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use super::Ledger;
 use crate::error::Result;
-use crate::format::{Action, Change, ChangeSet, Time, Ts, staged_set};
+use crate::format::{Action, Change, ChangeSet, Subject, Time, Ts, staged_set};
 use crate::heuristics::{LOSS_EVERY, LOSSES_AT_ONCE, REMOVAL_MEMORY};
-use crate::index::Commit;
-use crate::index::DroppedRow;
+use crate::index::{At, Commit, DroppedRow, Index, Tree};
+use crate::view::path_of;
 
 const MINUTE: Duration = Duration::from_secs(60);
 /// Below each age, in minutes, one commit is kept for each period. Each period divides the next.
@@ -29,8 +29,10 @@ pub(super) struct Thinning {
     horizon: Time,
     /// By process: the commit before its series of removals, and when it last removed something.
     series: HashMap<(u32, Option<String>), (Ts, Time)>,
-    /// By a program's name: until when its series have used up its share.
-    shares: HashMap<String, Time>,
+    /// By a program's name and a table's path: until when its series there have used up its share.
+    shares: HashMap<(String, Vec<u8>), Time>,
+    /// Some of it has been given up for space.
+    has_given_way: bool,
 }
 
 struct Kept {
@@ -57,8 +59,16 @@ impl Default for Thinning {
             horizon: Time::EPOCH,
             series: HashMap::new(),
             shares: HashMap::new(),
+            has_given_way: false,
         }
     }
+}
+
+/// The path of the table in which a commit has removed a name. A transaction has none.
+fn table_of(tree: Tree, subject: &Subject) -> Option<Vec<u8>> {
+    let Subject::Name(link) = subject else { return None };
+    let path = path_of(tree, link.parent).ok()??;
+    Some(Vec::from_iter(path.split(|it| *it == b'/').take(2)).join(&b'/'))
 }
 
 impl Thinning {
@@ -67,7 +77,7 @@ impl Thinning {
     }
 
     /// Whether the commit after `before` takes something away that no earlier loss has kept.
-    fn is_loss(&mut self, before: Ts, set: &ChangeSet) -> bool {
+    fn is_loss(&mut self, index: &Index, before: Ts, set: &ChangeSet) -> bool {
         let any = |is_one: fn(&Change) -> bool| set.changes.iter().any(is_one);
         if set.action == Action::Restore
             || any(|it| matches!(it, Change::Dropped { now: Some(_), .. }))
@@ -97,7 +107,8 @@ impl Thinning {
         {
             return false;
         }
-        let used_until = self.shares.entry(set.author.process.clone()).or_insert(set.time);
+        let table = table_of(index.tree(At::Commit(before)), &set.subject).unwrap_or_default();
+        let used_until = self.shares.entry((set.author.process.clone(), table)).or_insert(set.time);
         let has_share = *used_until < set.time.plus(LOSSES_AT_ONCE * LOSS_EVERY);
         if has_share {
             (*used_until, series.0) = ((*used_until).max(set.time).plus(LOSS_EVERY), before);
@@ -161,7 +172,7 @@ impl Ledger {
             let next =
                 self.index.commit(ts.next())?.map(|it| self.index.change_set(it.ts)).transpose()?;
             let it = &mut self.thinning;
-            let is_before_a_loss = next.is_some_and(|set| it.is_loss(ts, &set));
+            let is_before_a_loss = next.is_some_and(|set| it.is_loss(&self.index, ts, &set));
             let was_a_loss = it.kept.remove(&ts).is_some();
             let kept =
                 Kept { until, since: Some(time).filter(|_| !is_before_a_loss && !was_a_loss) };
@@ -226,9 +237,16 @@ impl Ledger {
     pub fn shorten_history(&mut self) -> Result<bool> {
         let mut times = self.times_in_history()?;
         times.sort_unstable();
-        Ok(times
-            .get(times.len() / 16)
-            .inspect(|time| self.thinning.give_way_until(**time))
-            .is_some())
+        let Some(time) = times.get(times.len() / 16) else { return Ok(false) };
+        self.thinning.give_way_until(*time);
+        if !std::mem::replace(&mut self.thinning.has_given_way, true) {
+            tracing::warn!("a disk is short of space, so history has begun to give way");
+        }
+        Ok(true)
+    }
+
+    /// Whether all of history has given way, and a disk is still short of space.
+    pub fn history_lacks_room(&self) -> bool {
+        self.thinning.has_given_way && !self.env.has_history() && self.env.is_short_of_room(0)
     }
 }

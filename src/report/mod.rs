@@ -68,6 +68,8 @@ pub struct Summary {
     pub history_ts: u64,
     /// Its age.
     pub history_reach_seconds: f64,
+    /// All of history has given way, and a disk is still short of space.
+    pub history_lacks_room: bool,
     /// The newest commit.
     pub ts: u64,
     /// The commit from which on `retain` keeps every one.
@@ -210,6 +212,7 @@ pub(crate) fn summary(engine: &Arc<Engine>) -> Result<Summary> {
         format: FORMAT_VERSION,
         history_seconds: state.env().history.as_secs_f64(),
         history_ts: oldest.ts.0,
+        history_lacks_room: state.history_lacks_room(),
         history_reach_seconds: state.now().since(oldest.time).as_secs_f64(),
         retain_seconds: state.env().retain.as_secs_f64(),
         ts: state.head().ts.0,

@@ -69,6 +69,14 @@ def test_drops_and_removals_can_be_undone_after_retain_and_a_restart(week):
     wait_until(lambda: kept(week) == [ts(week)])
 
 
+def test_removals_in_one_table_do_not_use_up_the_history_of_another(week):
+    week.sh("cd mnt/db; mkdir tmp; for _ in {1..110}; do touch tmp/f; rm tmp/f; done; echo 1 > t/1")
+    before = ts(week)
+    week.sh("rm mnt/db/t/1; mkdir mnt/marker; atomicfs drop mnt/marker --sync")
+    assert len(kept(week)) < 210
+    assert week.sh(f"cat mnt/.snapshots/{before}/db/t/1") == "1\n"
+
+
 def test_a_time_that_is_rounded_is_said_to_be(week):
     week.sh("cd mnt/db/t; echo 1 > a; echo 1 > b")
     last_kept = ts(week) + 1
@@ -133,6 +141,12 @@ def test_history_gives_way_oldest_first_before_the_disk_is_full(site):
         assert left == list(range(30 - len(left), 30)) and len(left) >= 5
         # One large file gets all of the room that history has.
         host.sh("mkdir mnt/db/large; head -c 110M /dev/zero > mnt/db/large/part")
+        assert not status(host)["history_lacks_room"]
+        host.sh("fallocate -l $1 disk/other", status(host)["free_bytes"] - (10 << 20))
+        wait_until(lambda: status(host)["history_lacks_room"])
+        assert "nothing older than --retain" in host.sh("atomicfs status mnt")
+        host.sh("rm disk/other")
+        wait_until(lambda: not status(host)["history_lacks_room"])
         host.stop()
 
 

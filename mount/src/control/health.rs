@@ -73,6 +73,13 @@ pub fn judge(status: &Value, stray_drops: &[String]) -> (Health, Vec<Concern>) {
             "mend that, and the move goes on by itself",
         );
     }
+    if status["history_lacks_room"] == true {
+        add(
+            Attention,
+            "a disk is short of space, so nothing older than --retain can be undone".to_owned(),
+            "free a fifth of it, or 32 GiB; `atomicfs status --all` gives the free space of each",
+        );
+    }
     judge_replica(status, &mut add);
     if let [others @ .., last] = stray_drops {
         let more = if others.is_empty() {
@@ -116,6 +123,11 @@ fn judge_replica(status: &Value, add: &mut impl FnMut(Health, String, &'static s
             Attention,
             format!("the replica is lagging: {problem}"),
             "mend that, and it catches up by itself",
+        ),
+        (None, Some(lag)) if lag > LONGEST_LAG_SECS && replica["ts"].is_null() => add(
+            Attention,
+            "the first copy to the replica has not finished".to_owned(),
+            "it goes on by itself; until then there is no second copy",
         ),
         (None, Some(lag)) if lag > LONGEST_LAG_SECS => add(
             Attention,
