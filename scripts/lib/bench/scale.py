@@ -2,7 +2,9 @@
 
 import os
 import random
+import shutil
 import signal
+import subprocess
 import time
 from collections.abc import Callable
 from functools import partial
@@ -90,8 +92,20 @@ def mount_after_kill(own: Filesystem) -> Sample:
     return Sample(secs, cpu + process_cpu_secs(daemon))
 
 
+def status_on_a_terminal(own: Filesystem) -> None:
+    screen, terminal = os.openpty()
+    with open(screen, "rb", buffering=0) as shown, open(terminal, "wb") as out:
+        subprocess.run(["atomicfs", "status", own.mnt], stdout=out, check=True)
+        check(b"tables" in shown.read(4096), "`status` has shown nothing")
+
+
+def size_of_binary() -> Row:
+    size = [Sample(os.path.getsize(shutil.which("atomicfs") or "") / 1e6)]
+    return Row("the binary", size, "a limit", [Sample(30)], Target(1, at_most=True), unit="MB")
+
+
 def holder_of(data: Path) -> int:
-    """The process that has locked a data directory. `status` would go through every part."""
+    """The process that has locked a data directory. `status --json` would go through every part."""
     locks = [line.split() for line in Path("/proc/locks").read_text().splitlines()]
     return next(int(it[4]) for it in locks if it[5].endswith(f":{data.stat().st_ino}"))
 
@@ -147,6 +161,8 @@ def run(run: Run) -> list[Row]:
                 sample = own.time(count, partial(on_each, operation, chosen))
                 samples[f"{PREFIX}: {name}"][own.name].append(sample)
             own.sync()
+            sample = own.time(1, partial(status_on_a_terminal, own))
+            samples[f"{PREFIX}: `status`"][own.name].append(sample)
         for own in turns([large, small], run.size(3, 1)):
             samples[f"{PREFIX}: mount after `kill -9`"][own.name].append(mount_after_kill(own))
         found = command("find", large.mnt, "-type", "f", "-printf", "x")
@@ -164,4 +180,5 @@ def run(run: Run) -> list[Row]:
                 unit="MiB",
             ),
             *idle(large, run.size(10, 1)),
+            size_of_binary(),
         ]
