@@ -66,6 +66,11 @@ pub enum Error {
          give its table the setting writes=live"
     )]
     LeftBehind(&'static str),
+    #[error(
+        "the replica's writer has changed the file while it was locked here; try again, or read \
+         it under `atomicfs at`"
+    )]
+    ChangedUnderLock,
     #[error("it was a new file whose writer was killed or failed, so it has no name any more")]
     NeverPublished,
     #[error(
@@ -139,7 +144,7 @@ pub enum Error {
     Denied,
     #[error("permission denied: it was allowed then, but the live tree no longer allows it")]
     Revoked,
-    #[error("permission denied for {0:?}")]
+    #[error("permission denied for {0:?}; its owner or root can do this")]
     DeniedAt(PathBuf),
 
     #[error("{} is in use by another atomicfs daemon", .0.display())]
@@ -155,7 +160,7 @@ pub enum Error {
     Damaged(String),
     #[error(
         "the index is damaged: {0}; with nothing mounted, `atomicfs fsck --repair` on the data \
-         directory rebuilds it"
+         directory rebuilds it, but if there is a replica, `atomicfs recover` may get more back"
     )]
     IndexDamaged(String),
     #[error(
@@ -203,6 +208,10 @@ pub enum Error {
     Displaced(String),
     #[error("{0}")]
     Replica(String),
+    #[error("{url} holds no replica; {hint}")]
+    NoReplica { url: String, hint: &'static str },
+    #[error("another command is working on {0}")]
+    ReplicaBusy(String),
     #[error("{0}")]
     Store(String),
     #[error("the catalog is mounted read-only")]
@@ -248,7 +257,9 @@ impl Error {
             | Self::Setting(_)
             | Self::NotADataDirectory { .. }
             | Self::NewerFormat { .. } => libc::EINVAL,
-            Self::Stale | Self::LeftBehind(_) | Self::NeverPublished => libc::ESTALE,
+            Self::Stale | Self::LeftBehind(_) | Self::ChangedUnderLock | Self::NeverPublished => {
+                libc::ESTALE
+            }
             Self::CannotReopen(_) => libc::ETXTBSY,
             Self::TooManyLocks { .. } | Self::TooManyClusterLocks { .. } => libc::ENOLCK,
             Self::Interrupted => libc::EINTR,
@@ -283,6 +294,8 @@ impl Error {
             | Self::ObjectStore(_)
             | Self::Cluster(_)
             | Self::Replica(_)
+            | Self::NoReplica { .. }
+            | Self::ReplicaBusy(_)
             | Self::Store(_)
             | Self::Incomplete(_)
             | Self::Displaced(_) => libc::EIO,
@@ -305,9 +318,10 @@ impl Error {
         }
     }
 
-    /// Whether it comes from the cluster, and may not the next time.
+    /// Whether it comes from the cluster or a replica, and may not the next time.
     pub(crate) fn is_transient(&self) -> bool {
         matches!(self, Self::ObjectStore(_) | Self::Cluster(_) | Self::Interrupted)
+            || matches!(self, Self::NoReplica { .. } | Self::ReplicaBusy(_))
             || matches!(self.errno(), libc::ENETUNREACH | libc::ETIMEDOUT)
     }
 
@@ -319,6 +333,10 @@ impl Error {
             Self::Damaged(why) => Self::Damaged(why.clone()),
             Self::OutcomeUnknown => Self::OutcomeUnknown,
             Self::Stale => Self::Stale,
+            Self::Store(why) => Self::Store(why.clone()),
+            Self::OverQuota { path, limit } => {
+                Self::OverQuota { path: path.clone(), limit: *limit }
+            }
             _ if self.is_for_space() => Self::DiskFull,
             _ => Self::Cluster(self.to_string()),
         }

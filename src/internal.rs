@@ -19,7 +19,7 @@ pub use crate::merge::{Files, Optimize, Progress, Rewriter, Task, Verdict};
 pub use crate::metadata::{KNOWN_SETTINGS, SortKey, check_setting};
 pub use crate::node::{CallerExt, EntryExt, NodeExt};
 pub use crate::parts::{
-    Backing, HandleEvents, HandleExt, HandleLocks, HandleWrites, Holder, Parting,
+    Backing, HandleEvents, HandleExt, HandleFollowing, HandleLocks, HandleWrites, Holder, Parting,
 };
 
 pub use crate::placing::StoreStatus;

@@ -34,6 +34,11 @@ impl Settings {
         [0, self.uid].contains(&uid)
     }
 
+    /// Whether it follows a replica, whose writer does not know of the locks that are held here.
+    pub fn is_follower(&self) -> bool {
+        self.is_member && self.read_only
+    }
+
     pub fn syncs_always(&self) -> bool {
         self.options.sync_within.is_zero()
     }

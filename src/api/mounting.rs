@@ -113,6 +113,16 @@ pub impl Catalog {
             return;
         }
         let mut state = self.lock();
+        // Which of a part's stored files it is does not matter until `scrub` says so.
+        if matches!(error, Error::Damaged(_))
+            && let Ok(record) = state.record(node)
+        {
+            let (blobs, mut damaged) =
+                (record.extents().iter().map(|it| it.blob), state.env().damaged.lock());
+            if !blobs.clone().any(|it| damaged.contains(&it)) {
+                damaged.extend(blobs.take(1));
+            }
+        }
         let path = state.node_path(node).unwrap_or_default().unwrap_or_default();
         let path = join_path([path.as_slice(), name.unwrap_or_default().as_bytes()]);
         state.refuse(caller.author(), operation, Some(path), error.errno(), error.to_string());

@@ -75,6 +75,7 @@ impl Catalog {
 
     /// `unlink`: takes a name from a file or a draft, or deletes an unfinished file.
     pub fn remove_file(&self, caller: &Caller, directory: Node, name: &OsStr) -> Result<()> {
+        self.engine.capture_before_removing(caller, directory, name);
         self.engine.change(|state| state.plan_remove_file(caller, directory, name))
     }
 
@@ -82,6 +83,7 @@ impl Catalog {
     /// snapshot, purges a dropped table or rolls a transaction back, by where it is. Returns the
     /// node that has gone.
     pub fn remove_directory(&self, caller: &Caller, directory: Node, name: &OsStr) -> Result<Node> {
+        self.engine.capture_before_removing(caller, directory, name);
         match self.engine.change(|state| state.plan_remove_directory(caller, directory, name))? {
             Some(node) => Ok(node),
             None => Ok(self.drop_measured(caller, directory, name, How::Rmdir)?.0),

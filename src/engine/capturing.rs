@@ -1,11 +1,22 @@
 //! Captures the open files of live tables for whoever is about to take the newest commit.
 
+use std::ffi::OsStr;
+
 use super::Engine;
 use crate::error::Result;
 use crate::namespace::{Namespace, Plan};
-use crate::node::Caller;
+use crate::node::{Caller, Node};
 
 impl Engine {
+    /// Lets UNDROP and history bring back what open live files had before a removal. A failure must not keep
+    /// anything from being removed, since that is how a full disk is emptied.
+    pub fn capture_before_removing(&self, caller: &Caller, directory: Node, name: &OsStr) {
+        let is_wanted = self.lock().would_lose_live_bytes(caller, directory, name).unwrap_or(false);
+        if is_wanted && let Err(error) = self.capturing(caller, |_| Ok(())) {
+            tracing::warn!(%error, "the open live files could not be captured before a removal");
+        }
+    }
+
     /// Commits the live files as they stand, and runs `then` before any other commit is made. Even one
     /// close in between could make the files disagree.
     pub fn capturing<T>(

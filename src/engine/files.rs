@@ -140,6 +140,10 @@ impl Services for Engine {
         self.verify_range(blob.id, &blob.file, &range)
     }
 
+    fn verify_whole(&self, blob: &Blob) -> Result<()> {
+        self.verify_whole(blob.id, &blob.file)
+    }
+
     fn check_cached(&self, blobs: &[BlobId]) -> Result<()> {
         self.fetching(|state| {
             blobs.iter().try_for_each(|id| match state.open_blob(*id) {

@@ -20,6 +20,8 @@ const BLOCK_BYTES: u64 = 64 << 10;
 /// 32 MiB of checksums, which cover 256 GiB. Each blob counts for some more.
 const MAX_BLOCKS: usize = 4 << 20;
 const BLOCKS_PER_BLOB: usize = 16;
+/// A blob that was missing has come back as another file than the one that is open.
+const MENDED: Error = Error::LeftBehind("its damaged bytes have been mended");
 
 /// Mends a blob from another copy.
 pub(crate) type Mender = Box<dyn Fn(BlobId, uuid::Uuid) -> Result<()> + Send + Sync>;
@@ -87,10 +89,7 @@ impl Engine {
         }
         let blocks = match Blocks::of(file, row.sum) {
             Some(blocks) => blocks,
-            None => self.mend(id).and_then(|()| {
-                Blocks::of(file, row.sum)
-                    .ok_or(Error::LeftBehind("its damaged bytes have been mended"))
-            })?,
+            None => self.mend(id).and_then(|()| Blocks::of(file, row.sum).ok_or(MENDED))?,
         };
         let (all, count) = &mut *self.verifier.known.lock();
         *count += blocks.sums.len() + BLOCKS_PER_BLOB;
@@ -99,6 +98,17 @@ impl Engine {
         }
         all.insert(id, Arc::new(blocks));
         Ok(())
+    }
+
+    /// The same, for all of a blob that is about to be copied, and so is not worth remembering.
+    pub(super) fn verify_whole(&self, id: BlobId, file: &File) -> Result<()> {
+        let Some(row) = self.lock().index().blob(id)? else { return Ok(()) };
+        let is_sound = || checksum::read(file, Sum::default(), row.sum.len).ok() == Some(row.sum);
+        if is_sound() {
+            return Ok(());
+        }
+        self.mend(id)?;
+        is_sound().then_some(()).ok_or(MENDED)
     }
 
     /// Mends a blob that is damaged or missing, or says why it cannot.

@@ -40,6 +40,8 @@ pub(crate) enum EntryKind {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Base {
     pub point: Point,
+    /// The entry with which its writer took the replica over, which may have been trimmed since.
+    pub takeover: Option<u64>,
     /// A checkpoint of the index.
     pub index: Vec<Piece>,
     /// The pieces of all of its blobs, one after the other.

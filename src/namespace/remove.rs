@@ -7,9 +7,46 @@ use super::Namespace;
 use super::plan::Plan;
 use crate::error::{Error, Result};
 use crate::format::{Action, Subject};
-use crate::node::{Caller, DotDir, Node, Target};
+use crate::heuristics::database_of_journal;
+use crate::node::{Caller, DotDir, Node, NodeExt, Target};
 
 impl Namespace {
+    /// Whether undoing a removal would need bytes that only an open live file has. That is so for the file
+    /// itself, and for any file of the database if a series of removals begins here.
+    pub fn would_lose_live_bytes(
+        &self,
+        caller: &Caller,
+        directory: Node,
+        name: &OsStr,
+    ) -> Result<bool> {
+        let changed = self.changed_live_drafts();
+        if changed.is_empty() || directory.is_dot_dir() {
+            return Ok(false);
+        }
+        let place = self.place(directory)?;
+        if !place.branch.is_live() || !place.role.holds_parts() {
+            return Ok(false);
+        }
+        let file = self.live().entry(place.id, name.as_bytes())?;
+        if changed.iter().any(|it| Some(it.file) == file) {
+            return Ok(true);
+        }
+        let has_begun = |id| self.removals.before_run(caller.process, id, self.now()).is_some();
+        let is_own_journal = database_of_journal(name.as_bytes()).is_some()
+            && changed.iter().any(|it| it.is_written_by(caller));
+        if is_own_journal || place.containers().all(has_begun) {
+            return Ok(false);
+        }
+        for draft in changed {
+            if let Some(link) = self.live().link(draft.file)?
+                && self.locate(place.branch, link.parent)?.database == place.database
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     pub fn plan_remove_file<'a>(
         &self,
         caller: &'a Caller,

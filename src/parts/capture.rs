@@ -38,6 +38,10 @@ impl Parts {
         drafts
     }
 
+    pub fn changed_live_drafts(&self) -> Vec<Arc<Draft>> {
+        self.drafts.all().filter(|it| it.is_live && it.lock().changed.any()).cloned().collect()
+    }
+
     pub fn has_changed_live_files(&self) -> bool {
         self.drafts.all().any(|draft| draft.is_live && draft.lock().changed.any())
     }

@@ -90,7 +90,7 @@ impl Handle {
         }
     }
 
-    fn now(&self) -> Result<Now> {
+    pub(super) fn now(&self) -> Result<Now> {
         match &self.source {
             Source::Version(version) => Ok(Now::Version(Arc::clone(version))),
             Source::Draft(draft) => Ok(Now::Draft(Arc::clone(draft))),

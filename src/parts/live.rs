@@ -16,7 +16,7 @@ use super::open::Access;
 use super::seam::Services;
 use super::version::OpenVersion;
 use crate::error::{Error, Result};
-use crate::format::{Change, Record};
+use crate::format::{Change, Extent, Record};
 use crate::ids::{FileId, VersionId};
 use crate::node::{Branch, Caller, Entry, Node, NodeExt, Target};
 use crate::runtime::Mutex;
@@ -28,6 +28,8 @@ pub(super) struct Follower {
     file: FileId,
     /// The version that it last read, so that its blobs need not be opened again.
     last: Mutex<Option<Arc<OpenVersion>>>,
+    /// What the file had when its reader was last given a lock.
+    locked: Mutex<Vec<Extent>>,
 }
 
 impl Follower {
@@ -47,6 +49,26 @@ impl Follower {
         let other = self.last.lock().replace(Arc::clone(&version));
         drop(other);
         Ok(Now::Version(version))
+    }
+}
+
+/// For a mount whose locks cannot keep a file's writer out.
+#[easy_ext::ext(HandleFollowing)]
+pub impl Handle {
+    /// Says that its reader counts on the bytes that a live file has now.
+    fn note_locked_bytes(&self) -> Result<()> {
+        if let Source::Live(follower) = &self.source {
+            let now = self.now()?.extents()?;
+            *follower.locked.lock() = now;
+        }
+        Ok(())
+    }
+
+    /// Fails if a live file has changed since then.
+    fn require_locked_bytes(&self) -> Result<()> {
+        let Source::Live(follower) = &self.source else { return Ok(()) };
+        let now = self.now()?.extents()?;
+        if *follower.locked.lock() == now { Ok(()) } else { Err(Error::ChangedUnderLock) }
     }
 }
 
@@ -152,7 +174,8 @@ impl Parts {
     ) -> Handle {
         let node = Node::lasting(file);
         let key = self.handles.open(node, Some(record), Use::Read, caller, self.branches.now());
-        let source = Source::Live(Follower { file, last: Mutex::default() });
+        let source =
+            Source::Live(Follower { file, last: Mutex::default(), locked: Mutex::default() });
         Handle::new(engine, key, node, source, caller, Access::Read)
     }
 

@@ -105,6 +105,9 @@ pub(crate) trait Services: Send + Sync {
     /// Fails unless these bytes are as they were committed. It mends them if it can.
     fn verify(&self, blob: &Blob, range: Range<u64>) -> Result<()>;
 
+    /// The same, for all of a blob.
+    fn verify_whole(&self, blob: &Blob) -> Result<()>;
+
     /// Makes sure of those that are on this host, and fetches none.
     fn check_cached(&self, blobs: &[BlobId]) -> Result<()>;
 

@@ -39,9 +39,7 @@ impl Handle {
                 Need::Patch if unsettled && is_patched => self.engine.sync()?,
                 Need::Patch if has_appended => self.turn_tail_into_patch(draft)?,
                 Need::CopyUp(len) if len > 0 => {
-                    // A copy would give damaged bytes a checksum of their own.
-                    self.fetch().and_then(|()| self.verify(0, len))?;
-                    self.copy_up(draft, len)?;
+                    self.fetch().and_then(|()| self.copy_up(draft, len))?;
                 }
                 _ => {
                     let mut state = self.engine.lock();
@@ -63,6 +61,8 @@ impl Handle {
     /// changes what is fixed meanwhile.
     fn copy_up(&self, draft: &Draft, len: u64) -> Result<()> {
         let fixed = draft.lock().bytes.fixed();
+        // The copy would give damaged bytes a checksum of their own.
+        fixed.pieces.iter().try_for_each(|it| self.engine.verify_whole(&it.blob))?;
         let mut tail = self.new_tail(draft)?;
         let writer = Arc::clone(tail.writer()?);
         fixed.copy_to(0, len, &writer, 0, true)?;

@@ -28,6 +28,26 @@ pub enum Allocation {
     Punch,
 }
 
+impl Inner {
+    pub(super) fn note_refusal(&mut self, error: Option<&Error>) {
+        let is_refusal = |it: &&Error| {
+            matches!(
+                it,
+                Error::OverQuota { .. }
+                    | Error::Store(_)
+                    | Error::Damaged(_)
+                    | Error::ObjectStore(_)
+            )
+        };
+        self.refusal = error.filter(is_refusal).map(Error::again);
+    }
+
+    /// What its writer is told, if a write has failed.
+    pub(super) fn cut_short(&self) -> Error {
+        self.refusal.as_ref().map_or(Error::CutShort, Error::again)
+    }
+}
+
 impl Handle {
     /// Writes all of `data`. A write inside a committed version's bytes may first have to copy them.
     pub fn write_at(&self, data: &[u8], offset: u64) -> Result<()> {
@@ -44,6 +64,7 @@ impl Handle {
             // A log that has lost a line is still a log.
             let appends = inner.writer(self.key).is_some_and(|writer| writer.appends);
             inner.life.note_failure(if appends { Shortfall::Refusal } else { shortfall });
+            inner.note_refusal(Some(error));
         }
     }
 

@@ -73,7 +73,7 @@ impl Replicator {
         };
         match it.with_writer(local, |writer| writer.catch_up().map(|()| writer.notes.point)) {
             Ok(point) => it.progress.lock().point = point,
-            Err(error @ Error::ObjectStore(_)) => it.note_failure(&error),
+            Err(error) if error.is_transient() => it.note_failure(&error),
             Err(error) => return Err(error),
         }
         let replica = Arc::clone(&it.replica);
@@ -123,9 +123,9 @@ impl Replicator {
         }
     }
 
-    fn round(&self, local: &Local, captures: bool) -> Result<()> {
+    fn round(&self, local: &Local, is_thorough: bool) -> Result<()> {
         let sent = self.with_writer(local, |writer| {
-            writer.send(local, captures, TICK, &mut self.counting(local))
+            writer.send(local, is_thorough, TICK, &mut self.counting(local))
         })?;
         let mut progress = self.progress.lock();
         progress.point = Some(sent.point);
@@ -141,15 +141,15 @@ impl Replicator {
 
     /// The loop of its thread.
     pub fn run(&self, local: &Local) {
-        let (env, mut earliest, mut next_capture) = (local.0.env(), Time::EPOCH, Time::EPOCH);
+        let (env, mut earliest, mut next_tick) = (local.0.env(), Time::EPOCH, Time::EPOCH);
         env.replicate.ring();
         while env.replicate.wait(&env.clock, earliest) {
             let now = env.clock.now();
-            let captures = now >= next_capture;
-            next_capture = if captures { now.plus(TICK) } else { next_capture };
+            let is_thorough = now >= next_tick;
+            next_tick = if is_thorough { now.plus(TICK) } else { next_tick };
             earliest = now.plus(PAUSE);
-            env.replicate.set(next_capture);
-            if let Err(error) = self.round(local, captures)
+            env.replicate.set(next_tick);
+            if let Err(error) = self.round(local, is_thorough)
                 && !env.replicate.is_stopped()
             {
                 self.note_failure(&error);

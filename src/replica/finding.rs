@@ -97,8 +97,14 @@ impl Recovery<'_> {
             }
         }
         let oldest = replay.index.commit_from(Ts::ZERO)?.unwrap_or(replay.index.newest_commit()?);
-        let found = found.ok_or_else(|| Error::Expired(format!(
-            "the replica does not have that moment whole; near it, it has commit {} ({}) and commit {} ({})", oldest.ts.0, oldest.time, replay.point.ts.0, replay.point.time)))?;
+        let mut others = format!("commit {} ({})", replay.point.ts.0, replay.point.time);
+        if oldest.ts < replay.point.ts {
+            others =
+                format!("commit {} ({}), {others}, and some between", oldest.ts.0, oldest.time);
+        }
+        let found = found.ok_or_else(|| {
+            Error::Expired(format!("the replica does not have that moment whole; it has {others}"))
+        })?;
         Ok((replay, found))
     }
 

@@ -88,6 +88,10 @@ pub(super) fn damaged(key: &str, problem: &str) -> Error {
     Error::Damaged(format!("{key} in the replica {problem}"))
 }
 
+fn no_replica(url: &str) -> Error {
+    Error::NoReplica { url: url.to_owned(), hint: "is it mounted?" }
+}
+
 fn lacks_conditions(url: &str) -> Error {
     Error::Replica(format!(
         "the store behind {url} ignores conditional writes (If-None-Match), so it could not keep two writers apart"
@@ -99,7 +103,10 @@ impl Replica {
     pub fn open(options: &ReplicaOptions, may_found: bool) -> Result<Arc<Self>> {
         let url = &options.url;
         let refuse = |why: &str| Error::Replica(format!("{url} {why}"));
-        if may_found && url.starts_with('/') && !Path::new(url).exists() {
+        if url.starts_with('/') && !Path::new(url).exists() {
+            if !may_found {
+                return Err(no_replica(url));
+            }
             std::os::unix::fs::DirBuilderExt::mode(&mut std::fs::DirBuilder::new(), 0o700)
                 .create(url)
                 .at(url)?;
@@ -108,9 +115,7 @@ impl Replica {
         let identity = match get(&*bucket, IDENTITY, Portion::All)? {
             Some(identity) => identity,
             None if may_found => found(&*bucket, options)?,
-            None => {
-                return Err(Error::ObjectStore(format!("{url} holds no replica; is it mounted?")));
-            }
+            None => return Err(no_replica(url)),
         };
         let identity: ReplicaIdentity = serde_json::from_slice(&identity).map_err(|_| {
             refuse("holds something other than a replica, or its object `replica` is damaged")
@@ -153,10 +158,7 @@ impl Replica {
 
     /// A disk that is no longer mounted looks empty.
     pub fn require_there(&self) -> Result<()> {
-        let is_there = self.has(IDENTITY)?;
-        is_there.then_some(()).ok_or_else(|| {
-            Error::ObjectStore(format!("{} holds no replica; is it mounted?", self.url))
-        })
+        self.has(IDENTITY)?.then_some(()).ok_or_else(|| no_replica(&self.url))
     }
 
     pub fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {

@@ -48,11 +48,12 @@ struct Round<'a> {
 }
 
 impl Writer {
-    /// No base is made only for its age, unless the last is older than `least_age`.
+    /// No base is made only for its age, unless the last is older than `least_age`. With `is_thorough`, even
+    /// if nothing has committed, it sends the open live files and makes sure that the replica is still there.
     pub(super) fn send(
         &mut self,
         source: &dyn Source,
-        captures: bool,
+        is_thorough: bool,
         least_age: Duration,
         go_on: &mut dyn FnMut(u64, u64) -> bool,
     ) -> Result<Sent> {
@@ -63,7 +64,8 @@ impl Writer {
                 || self.notes.next - number > ENTRIES_PER_BASE.max(index_bytes / 4096)
         });
         let after = self.notes.point.filter(|_| !is_due).map(|it| it.position);
-        let (Cut { point, news }, _held) = ask(source, Asked::Cut { after, captures })?;
+        let captured = self.notes.point.filter(|_| !is_thorough).map(|it| it.ts);
+        let (Cut { point, news }, _held) = ask(source, Asked::Cut { after, captured })?;
         let mut sent = Sent { point, bytes: 0, damaged: Vec::new() };
         if after != Some(point.position) {
             sent = self.writing(|writer| {
@@ -83,6 +85,8 @@ impl Writer {
                 }
                 .map(|()| round.sent)
             })?;
+        } else if is_thorough {
+            self.require_last_word()?;
         }
         self.trim().map(|()| sent)
     }
@@ -126,7 +130,8 @@ impl Round<'_> {
         drop(index);
         let (index, list) =
             (self.upload.add_file(&File::open(&copy).at(&copy)?)?, self.upload.add_file(&list)?);
-        self.append(EntryKind::Base(ReplicaBase { point: self.sent.point, index, list, freed }))
+        let (point, takeover) = (self.sent.point, self.writer.notes.takeover);
+        self.append(EntryKind::Base(ReplicaBase { point, takeover, index, list, freed }))
     }
 
     /// The packs that the new base does without. What is left in one that is a quarter unused is sent again.

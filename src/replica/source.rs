@@ -17,7 +17,7 @@ use super::objects::in_memory;
 use crate::check::{Finding, findings_for};
 use crate::engine::{Engine, Snapshot};
 use crate::error::{AtPath, Error, Result};
-use crate::format::{self, Change, JournalPosition, Point, Step, Sum};
+use crate::format::{self, Change, JournalPosition, Point, Step, Sum, Ts};
 use crate::ids::BlobId;
 use crate::index::{BlobRow, Index, User};
 use crate::node::{Branch, Caller, Node, Target};
@@ -35,8 +35,9 @@ pub struct Question(Asked);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Asked {
-    /// What has happened since that position. `captures` commits the open live files first.
-    Cut { after: Option<JournalPosition>, captures: bool },
+    /// What has happened since that position. It ends with a capture of the open live files, unless the
+    /// newest commit is still `captured`. At any other commit, a database's files need not fit together.
+    Cut { after: Option<JournalPosition>, captured: Option<Ts> },
     /// The row of a blob, if anything uses it.
     Blob(BlobId),
     /// Lines for `scrub` about these blobs, each with what is wrong and whether that has been mended.
@@ -171,13 +172,16 @@ impl Local {
         let _ = fs::remove_dir_all(self.0.env().store.root().join(SCRATCH));
     }
 
-    fn cut(&self, after: Option<JournalPosition>) -> Result<Answer> {
+    fn cut(&self, after: Option<JournalPosition>, captured: Option<Ts>) -> Result<Answer> {
         let (engine, root) = (&self.0, self.0.env().store.root());
         let index = engine.connect()?;
         let cut = index.transaction(|| {
             // A checkpoint leaves out staged rows, so no large commit may be half worked out.
             let alone = after.is_none().then(|| engine.large_commit());
             let (held, end, next_id) = engine.step(|state| -> Result<_> {
+                if captured != Some(state.head().ts) && state.has_changed_live_files() {
+                    state.capture_all(Caller::current().author())?;
+                }
                 state.flush()?;
                 // The first read fixes the state that the other connection sees.
                 index.find_unfolded()?;
@@ -209,7 +213,7 @@ impl Local {
             };
             Ok(Some((format::encode(&Cut { point, news })?, Box::new((held, scratch)) as _)))
         })?;
-        cut.map_or_else(|| self.cut(None), Ok)
+        cut.map_or_else(|| self.cut(None, captured), Ok)
     }
 
     fn findings(&self, blobs: &[(BlobId, String, bool)]) -> Result<Vec<u8>> {
@@ -266,12 +270,7 @@ impl Local {
 impl Source for Local {
     fn ask(&self, question: &Question) -> Result<Answer> {
         let bytes = match &question.0 {
-            &Asked::Cut { after, captures } => {
-                if captures {
-                    Snapshot::capture(&self.0, &Caller::current())?;
-                }
-                return self.cut(after);
-            }
+            &Asked::Cut { after, captured } => return self.cut(after, captured),
             Asked::Blob(id) => format::encode(&UsedBlob::find(self.0.lock().index(), *id)?),
             Asked::Findings(blobs) => format::encode(&self.findings(blobs)?),
             Asked::Mended(blobs) => format::encode(&self.forget_bytes(blobs)?),

@@ -24,6 +24,8 @@ use crate::store::Store;
 
 const DEFAULT_RETAIN: Duration = Duration::from_secs(30 * 24 * 3600);
 const LAST: &str = "last.json";
+const BEGIN_ANEW: &str =
+    "if it is mounted and has been emptied, `atomicfs replicate --take-over` begins anew";
 
 /// Something to do with a replica. Each answers with lines of JSON.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,6 +53,8 @@ pub(super) struct Notes {
     /// Packs for the next entry may have been left by an attempt that failed.
     is_writing: bool,
     pub point: Option<Point>,
+    /// The entry with which this data directory took the replica over.
+    pub takeover: Option<u64>,
     /// The bases that are kept, oldest first, with the bytes of their indexes.
     pub bases: Vec<(u64, Time, u64)>,
     retain_secs: Option<u64>,
@@ -83,17 +87,18 @@ impl Writer {
     pub fn open(root: &Path, options: &ReplicaOptions, may_found: bool) -> Result<Self> {
         let directory = root.join(DIRECTORY);
         let seen = directory.join(format!("{:016x}.url", xxh3_64(options.url.as_bytes())));
-        let replica = Replica::open(options, may_found && !seen.exists()).map_err(|error| match error {
-            Error::ObjectStore(why) if why.ends_with("mounted?") || why.ends_with("make it first") => Error::ObjectStore(
-                format!("{} holds no replica; if it is mounted and has been emptied, `atomicfs replicate --take-over` begins anew", options.url)),
-            other => other,
-        })?;
+        let replica =
+            Replica::open(options, may_found && !seen.exists()).map_err(|error| match error {
+                Error::NoReplica { url, .. } if seen.exists() => {
+                    Error::NoReplica { url, hint: BEGIN_ANEW }
+                }
+                other => other,
+            })?;
         fs::create_dir_all(&directory).at(&directory)?;
         let path = pieces_path(root, &replica);
         let lock = File::create(path.with_extension("lock")).at(&path)?;
-        let lock = Flock::lock(lock, FlockArg::LockExclusiveNonblock).map_err(|_| {
-            Error::ObjectStore(format!("another command is working on {}", options.url))
-        })?;
+        let lock = Flock::lock(lock, FlockArg::LockExclusiveNonblock)
+            .map_err(|_| Error::ReplicaBusy(options.url.clone()))?;
         let pieces = Pieces::open(&path)?;
         let mut notes: Notes = pieces.notes()?.unwrap_or_default();
         let retain = options
@@ -137,7 +142,7 @@ impl Writer {
             }
         }
         writer.read_log(end)?;
-        (writer.notes.next, writer.notes.point) = (end + 1, None);
+        (writer.notes.next, writer.notes.point, writer.notes.takeover) = (end + 1, None, Some(end));
         writer.sweep_orphans(end, &[])?;
         writer.pieces.set_notes_durably(&writer.notes)?;
         Ok(writer)
@@ -196,8 +201,8 @@ impl Writer {
 
     fn taken_over(&self) -> Error {
         Error::Replica(format!(
-            "{} belongs to another data directory, as it does after `atomicfs recover`; replicate to another place, or take it \
-             from that one with `atomicfs replicate --take-over`",
+            "{} belongs to another data directory, as it does after `atomicfs recover`, or is an older copy of itself; \
+             replicate to another place, or take it over with `atomicfs replicate --take-over`",
             self.replica.url
         ))
     }
@@ -225,15 +230,26 @@ impl Writer {
         Ok(())
     }
 
-    /// Runs `work`, which appends. After a failure, the log is read again before the next.
-    pub(super) fn writing<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        // Another writer may have gone on for so long that it has deleted the entry which keeps this one out.
+    /// Another writer may have gone on for so long that it has deleted the entry which keeps this one out.
+    fn require_last_entry(&self) -> Result<()> {
         if let Some(last) = self.notes.next.checked_sub(1)
             && !self.replica.has(&entry_key(last))?
         {
             self.replica.require_there()?;
             return Err(self.taken_over());
         }
+        Ok(())
+    }
+
+    /// Fails unless the log ends with this writer's last entry, as an append would find out.
+    pub(super) fn require_last_word(&self) -> Result<()> {
+        self.require_last_entry()?;
+        if self.replica.has(&entry_key(self.notes.next))? { Err(self.taken_over()) } else { Ok(()) }
+    }
+
+    /// Runs `work`, which appends. After a failure, the log is read again before the next.
+    pub(super) fn writing<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.require_last_entry()?;
         self.notes.is_writing = true;
         self.pieces.set_notes(&self.notes)?;
         let result = work(self).inspect_err(|_| self.is_level = false)?;

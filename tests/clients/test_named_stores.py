@@ -82,6 +82,8 @@ def test_a_store_that_is_not_mounted_fails_only_its_tables(host):
     assert failure((host.table / "part").read_bytes) == "EIO"
     assert failure(lambda: (host.table / "new").write_text("1")) == "EIO"
     assert "is its disk mounted?" in (host.mnt / ".system/errors.jsonl").read_text()
+    copied = host.sh("! cp mnt/db/t/part mnt/db/home/copy 2>&1")
+    assert "Input/output error" in copied and "No space" not in copied
     assert host.sh("rmdir mnt/db/gone; echo more >> mnt/db/home/1; sync mnt; cat mnt/db/home/1")
     assert os.listdir(host.top / "cold") == []
     host.sh("mv -T away cold; seq 9999 | cmp - mnt/db/t/part")

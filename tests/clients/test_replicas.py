@@ -1,6 +1,7 @@
 """`replicate`, `mount --replica` and `recover`, on a directory and on SeaweedFS."""
 
 import os
+import re
 import time
 from contextlib import closing
 
@@ -9,6 +10,7 @@ import servers
 from conftest import both_stores, failure, on_s3, wait_until
 from sites import contents, flip, noise, site_on
 from store_link import Fault, StoreLink
+from terminals import on_a_terminal
 
 EVERYTHING = r"""
     cd mnt; mkdir -p db/t/sub db/{gone,hidden,live}
@@ -61,6 +63,16 @@ def test_only_what_is_new_is_sent(site):
     it.crash()
     assert it.started().replicate()["sent_bytes"] == 0
     assert contents(site.recovered().mnt) == contents(it.mnt)
+
+
+@on_s3
+def test_replicate_and_recover_show_their_progress(site):
+    it = site.writer()
+    (it.table / "large").write_bytes(noise("large", 160 << 20))
+    site.link.bytes_per_sec = 4e6
+    for command in (f"replicate mnt {site.url}", f"recover {site.url} recovered"):
+        shown = on_a_terminal(it, f"atomicfs {command}", **it.environment)
+        assert len(set(re.findall(r"([\d.]+ \w+)/160.00 MiB", shown))) > 2, shown
 
 
 def test_recovery_goes_back_to_what_a_purge_has_wiped_at_home(site):
@@ -193,14 +205,6 @@ def test_a_replicas_disk_that_is_not_mounted_is_not_taken_for_empty(site):
     assert contents(site.recovered().mnt) == contents(it.mnt)
 
 
-def test_an_open_live_file_reaches_the_replica(site):
-    it = site.writer("--replica", site.url, "--writes", "live")
-    follower = it.await_replica() and site.follower()
-    with open(it.table / "log", "w", buffering=1) as log:
-        log.write("open\n")
-        wait_until(lambda: follower.sh("cat mnt/db/t/log || true") == "open\n")
-
-
 @both_stores
 @pytest.mark.parametrize("damage", ["a flipped byte", "a lost end", "a lost file"])
 def test_a_damaged_part_is_named_and_mended_from_the_replica(site, damage):
@@ -252,6 +256,35 @@ def test_damage_at_home_does_not_spread_to_the_replica(site):
     assert "db/t/rotten" in new.refusal('recover "$URL" data')
     assert (new.started().table / "sound").read_bytes() == noise("sound", 1000)
     assert failure((new.table / "rotten").read_bytes) == "EIO"
+    assert (new.status()["health"], new.status()["damaged_files"]) == ("failing", 1)
+
+
+@pytest.mark.parametrize("has_replica", [False, True])
+@pytest.mark.parametrize("edit", ["truncate -s 9000 $1", "printf X 1<> $1"])
+def test_an_edit_never_copies_damage(site, edit, has_replica):
+    it, data = site.writer(*["--replica", site.url] * has_replica), noise("part", 20_000)
+    for place in (it.table, it.plain):
+        (place / "part").write_bytes(data)
+    if has_replica:
+        it.await_replica()
+    flip(it.stored(len(data)), 5000)
+    if has_replica:
+        for path in ("mnt/db/t/part", "plain/part"):
+            it.sh(edit, path)
+        it.sh("cmp plain/part mnt/db/t/part; atomicfs scrub mnt")
+    else:
+        assert "Input/output error" in it.sh(f"! ({edit}) 2>&1", "mnt/db/t/part")
+        assert it.status()["health"] == "failing" and "db/t/part" in it.refusal("scrub mnt")
+
+
+@pytest.mark.parametrize("loss", ['rm -r "$URL"', 'atomicfs recover "$URL" heir'])
+def test_an_idle_mount_does_not_vouch_for_a_replica_that_it_has_lost(site, loss):
+    it = site.writer("--replica", site.url)
+    it.await_replica()
+    it.sh(loss)
+    wait_until(lambda: it.status()["replica"]["problem"])
+    assert it.status()["health"] != "ok"
+    assert site.url in it.refusal('replicate mnt "$URL"')
 
 
 @pytest.mark.parametrize("size", [1000, 3_000_000])
@@ -321,6 +354,29 @@ def test_a_follower_goes_on_after_a_recovery_but_not_into_another_history(site):
         assert contents(it.mnt) == contents(heir.mnt)
     follower.start("--read-only", "--replica", site.url)
     assert contents(follower.mnt) == contents(copy.mnt)
+
+
+@pytest.mark.parametrize("is_taken_over", [False, True])
+def test_a_follower_that_the_retention_has_passed_goes_on_only_with_its_writer(site, is_taken_over):
+    first, stranger = site.writer("--retain", "0s"), site.writer("--retain", "0s")
+    first.sh("echo AAAA > mnt/db/t/part")
+    first.replicate()
+    follower, last = site.follower(), max(it for it in site.store.names() if it.startswith("log/"))
+    assert follower.sh("cat mnt/db/t/part") == "AAAA\n"
+    writer = stranger if is_taken_over else first
+    writer.sh("for n in {1..9}; do echo BBBB > mnt/db/t/part; done")
+    wait_until(lambda: len(os.listdir(writer.mnt / ".snapshots")) <= 2)
+    with follower.paused():
+        writer.replicate("--take-over" if is_taken_over else "")
+        wait_until(
+            lambda: writer.replicate("--replica-retain 0s") and last not in site.store.names()
+        )
+        writer.replicate("--replica-retain 0s")
+    if is_taken_over:
+        assert "mount it again" in follower.refusal("sync mnt")
+        assert follower.sh("cat mnt/db/t/part") == "AAAA\n"
+    else:
+        assert follower.sh("atomicfs sync mnt; cat mnt/db/t/part") == "BBBB\n"
 
 
 def test_each_writers_commits_can_be_recovered_by_number_and_by_pin(site):

@@ -2,15 +2,14 @@
 
 import json
 import os
-import pty
 import re
 import signal
 import subprocess
 import threading
-from contextlib import suppress
 
 from conftest import ROOT, sh
 from merging import fill_slow_to_merge
+from terminals import on_a_terminal
 
 EACH = [
     "create mnt/db/u",
@@ -52,22 +51,6 @@ EACH = [
 def commands():
     listed = sh("atomicfs --help", "/").split("Commands:")[1].split("\n\n")[0]
     return set(re.findall(r"^  (\w+)", listed, re.MULTILINE)) - {"help"}
-
-
-def on_a_terminal(mount, command, seen=lambda _: None, **environment):
-    ours, theirs = pty.openpty()
-    settings = {"PATH": os.environ["PATH"], "TERM": "xterm"} | environment
-    with subprocess.Popen(
-        command.split(), cwd=mount.top, stdout=theirs, stderr=theirs, env=settings
-    ):
-        os.close(theirs)
-        shown = b""
-        with suppress(OSError):
-            while more := os.read(ours, 4096):
-                shown += more
-                seen(shown)
-    os.close(ours)
-    return shown.decode()
 
 
 def test_every_command_has_an_example_and_is_in_the_manual():

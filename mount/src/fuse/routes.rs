@@ -162,12 +162,18 @@ impl Router {
             return answer;
         }
         // Otherwise a node's bytes change only by writes that the kernel itself sends.
-        let is_stale =
-            route.may_have_stale_pages() || self.kernel.nodes().may_have_stale_pages(inode);
+        let is_followed = self.instance.settings().is_follower() && handle.node().is_lasting();
+        let is_stale = is_followed
+            || route.may_have_stale_pages()
+            || self.kernel.nodes().may_have_stale_pages(inode);
         answer.set(FopenFlags::FOPEN_KEEP_CACHE, !is_stale);
         let is_remote =
             || handle.fixed_size().is_some_and(|it| it >= LARGE_BYTES) && !handle.is_cached();
-        if !flags.executes() && self.has_coherent_direct_io.load(Ordering::Relaxed) && is_remote() {
+        // On a follower, each read of a live file has to be held against its reader's lock.
+        if !flags.executes()
+            && self.has_coherent_direct_io.load(Ordering::Relaxed)
+            && (is_followed || is_remote())
+        {
             answer |= FopenFlags::FOPEN_DIRECT_IO;
         }
         let only_writes = flags.mode() == libc::O_WRONLY && !flags.is_synchronous();

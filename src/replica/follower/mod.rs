@@ -23,7 +23,9 @@ use crate::format::{
 use crate::ids::FileId;
 use crate::index::{IndexWriter, Pieces};
 use crate::ledger::{DataDirectory, Options, first_commit, lock_marked_directory};
-use crate::node::NodeExt;
+use crate::namespace::Namespace;
+use crate::node::{Node, NodeExt};
+use crate::parts::CommitLock;
 use crate::runtime::{Mutex, rank};
 use crate::standalone::{changes_of, repeat};
 
@@ -39,8 +41,8 @@ pub(crate) struct Follower {
     position: Mutex<(u64, Vec<Piece>), { rank::REPLICA }>,
     /// When it last had all of the log, and why it has not since.
     level: Mutex<(Time, Option<String>)>,
-    /// The next base is another writer's.
-    is_taken_over: AtomicBool,
+    /// That of the last base, which tells its writer from others.
+    takeover: Mutex<Option<u64>>,
     /// The replica has gone on from another history, and is no longer followed.
     has_parted: AtomicBool,
 }
@@ -66,6 +68,17 @@ fn empty(directory: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Has the kernel forget the bytes of those of the files that are live. That waits for reads, which need the lock.
+fn renew_readers(engine: &Engine, mut state: CommitLock<Namespace>, files: &[FileId]) {
+    for file in files {
+        state.note_rewritten(*file);
+    }
+    drop(state);
+    for file in files {
+        engine.env().cache().inspect(|cache| cache.forget_bytes(Node::lasting(*file)));
+    }
+}
+
 impl Follower {
     /// It keeps up to `cache_bytes` of parts in `data`.
     pub fn open(
@@ -88,7 +101,7 @@ impl Follower {
             window: Window::default(),
             position,
             level,
-            is_taken_over: false.into(),
+            takeover: base.takeover.into(),
             has_parted: false.into(),
         });
         let options = Options {
@@ -113,10 +126,15 @@ impl Follower {
     }
 
     /// Another history gives the same ids to other files, so nothing that is cached or open would be right.
-    fn require_same_history(&self, engine: &Engine, checkpoint: &Path) -> Result<()> {
+    fn require_same_history(
+        &self,
+        engine: &Engine,
+        base: &ReplicaBase,
+        checkpoint: &Path,
+    ) -> Result<()> {
         let theirs = IndexWriter::open_scratch(checkpoint)?;
         let (head, mut is_same) = (engine.lock().head(), true);
-        if self.is_taken_over.load(Ordering::Relaxed) {
+        if base.takeover != *self.takeover.lock() {
             is_same = theirs.commit(head.ts)?.is_some();
         }
         // Most commits have expired on one side or the other.
@@ -137,7 +155,7 @@ impl Follower {
         let scratch = Scratch::new(root)?;
         download_index(&self.replica, base, &scratch.0)?;
         if !matches!(arrival, Arrival::First) {
-            self.require_same_history(engine, &scratch.0)?;
+            self.require_same_history(engine, base, &scratch.0)?;
         }
         if let Arrival::InTurn(pieces) = arrival {
             self.cached.lock().add(pieces)?;
@@ -147,7 +165,7 @@ impl Follower {
             pieces.write(|| load_list(&self.replica, base, &pieces))?;
             self.cached.lock().outdate_all();
         }
-        self.is_taken_over.store(false, Ordering::Relaxed);
+        *self.takeover.lock() = base.takeover;
         let mut state = engine.lock();
         let leftovers = state.new_id()?;
         state.load_checkpoint(&scratch.0, 0, leftovers)?;
@@ -158,18 +176,15 @@ impl Follower {
         let open = Vec::from_iter(
             state.handles().all().filter_map(|(_, it)| it.node.file()).map(|it| FileId(it.1)),
         );
-        for file in open {
-            state.note_rewritten(file);
-        }
-        state.reload_head()
+        state.reload_head()?;
+        renew_readers(engine, state, &open);
+        Ok(())
     }
 
     fn apply(&self, engine: &Engine, pending: &mut Vec<Piece>, entry: &ReplicaEntry) -> Result<()> {
         let pieces = [pending.as_slice(), &entry.pieces].concat();
         let steps = match &entry.kind {
             EntryKind::Progress | EntryKind::TakeOver => {
-                self.is_taken_over
-                    .fetch_or(matches!(entry.kind, EntryKind::TakeOver), Ordering::Relaxed);
                 *pending = pieces;
                 return Ok(());
             }
@@ -186,11 +201,11 @@ impl Follower {
         pending.clear();
         state.reload_head()?;
         state.forget_settings();
-        for change in steps.iter().flat_map(changes_of) {
-            if let Change::Record { id, was: Some(_), .. } = change {
-                state.note_rewritten(*id);
-            }
-        }
+        let changed = steps.iter().flat_map(changes_of).filter_map(|change| match change {
+            Change::Record { id, .. } => Some(*id),
+            _ => None,
+        });
+        renew_readers(engine, state, &Vec::from_iter(changed));
         Ok(())
     }
 

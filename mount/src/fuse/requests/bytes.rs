@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use atomicfs_engine::Handle;
-use atomicfs_engine::internal::{CatalogExt, HandleExt, HandleWrites};
+use atomicfs_engine::internal::{CatalogExt, HandleExt, HandleFollowing, HandleWrites};
 use fuser::{Errno, ReplyData, ReplyEmpty, ReplyLseek, ReplyWrite, WriteFlags};
 
+use super::locking;
 use crate::callers::Call;
 use crate::fuse::flags::{self, Flags};
 use crate::fuse::open_files::OpenFile;
@@ -52,11 +53,16 @@ pub fn read(
     flags: Flags,
     reply: ReplyData,
 ) {
-    let Some(reply) = try_read(server, key, (offset, size), reply) else { return };
+    let is_locked = locking::is_locked_in_vain(server, call, key);
+    let left = if is_locked { Some(reply) } else { try_read(server, key, (offset, size), reply) };
+    let Some(reply) = left else { return };
     let must_fetch = || server.files().with_handle(key, |it| Ok(!it.is_cached())).unwrap_or(false);
     server.run(flags.mode() == libc::O_RDONLY || must_fetch(), move |server| {
         with_buffer(size, |buffer| {
-            let len = server.with_file(call, key, |handle| handle.read_at(buffer, offset));
+            let len = server.with_file(call, key, |handle| {
+                let len = handle.read_at(buffer, offset)?;
+                is_locked.then(|| handle.require_locked_bytes()).transpose().map(|_| len)
+            });
             replies::data(reply, len.and_then(|len| buffer.get(..len).ok_or(Errno::EIO)));
         });
     });

@@ -7,7 +7,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use atomicfs_engine::internal::{CallerExt, CatalogExt, HandleExt, HandleLocks, NodeExt};
+use atomicfs_engine::internal::{
+    CallerExt, CatalogExt, HandleExt, HandleFollowing, HandleLocks, NodeExt,
+};
 use atomicfs_engine::{Error, Handle};
 use fuser::{Errno, ReplyLock, RequestId};
 
@@ -33,6 +35,12 @@ const LONGEST_RETRY: Duration = Duration::from_millis(100);
 
 pub fn file_of(server: &Server, call: Call) -> FileKey {
     server.node(call.number).map_or(FileKey::Fixed(call.number), FileKey::of)
+}
+
+/// Whether a handle holds a lock that the file's writer knows nothing of.
+pub fn is_locked_in_vain(server: &Server, call: Call, key: u64) -> bool {
+    server.settings().is_follower()
+        && server.file_locks().all_on(file_of(server, call)).iter().any(|it| it.key == key)
 }
 
 /// `F_GETLK`.
@@ -226,7 +234,11 @@ fn with_unseen_stores(server: &Server, request: &Request) -> BTreeSet<u64> {
 fn bring_up_to_date(server: &Arc<Server>, request: Request) {
     let (lock, mut readers) = (request.lock, Vec::new());
     if let Ok(file) = server.files().get(lock.key) {
-        if let Ok(Err(error)) = file.handle().map(HandleLocks::require_lockable) {
+        let prepare = |handle: &Handle| {
+            handle.require_lockable()?;
+            server.settings().is_follower().then(|| handle.note_locked_bytes()).transpose()
+        };
+        if let Ok(Err(error)) = file.handle().map(prepare) {
             return refuse(server, request, &file, &error);
         }
         file.handle().into_iter().for_each(|handle| handle.note_lock(lock.is_of_whole_file()));
@@ -244,14 +256,14 @@ fn bring_up_to_date(server: &Arc<Server>, request: Request) {
 fn answer_when_current(server: &Arc<Server>, request: Request, readers: &[u64], may_wait: bool) {
     let mut with_old_pages = Vec::new();
     for reader in readers.iter().filter_map(|key| server.files().get(*key).ok()) {
-        let inode = reader.inode();
+        let (inode, key) = (reader.inode(), reader.key());
         match moving::catch_up(server, &reader, may_wait) {
             Ok(CatchUp::Done) => {}
             Ok(CatchUp::HasOldPages) => with_old_pages.push(inode),
             Ok(CatchUp::HasBystanders) => {
                 let wait = move |server: &Server| {
                     wait_until(LONGEST_WAIT_FOR_BYSTANDERS, || {
-                        !moving::has_bystanders(server, inode)
+                        !moving::has_bystanders(server, inode, key)
                     });
                 };
                 let readers = readers.to_vec();

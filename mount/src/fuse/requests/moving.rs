@@ -149,9 +149,16 @@ pub fn node_to_read(
     Ok(node)
 }
 
-/// Whether a reader on this inode expects to keep its version.
-pub fn has_bystanders(server: &Server, inode: u64) -> bool {
+/// Whether a reader on this inode expects to keep its version, when the handle `mover` wants another.
+pub fn has_bystanders(server: &Server, inode: u64, mover: u64) -> bool {
+    // On a follower, a file can change although a reader has locked it.
+    let is_locked = |node| {
+        server.file_locks().all_on(FileKey::of(node)).iter().any(|it| {
+            it.key != mover && server.files().get(it.key).is_ok_and(|it| it.inode() == inode)
+        })
+    };
     !server.files().on(inode).iter().all(|it| it.wants_current_bytes())
+        || (server.settings().is_follower() && server.node(inode).is_ok_and(is_locked))
 }
 
 /// What [`catch_up`] has found.
@@ -171,7 +178,7 @@ pub fn catch_up(server: &Server, reader: &OpenFile, may_wait: bool) -> Result<Ca
         if reader.route().backing().is_some() {
             return Err(Error::LeftBehind(ON_PASSTHROUGH));
         }
-        if has_bystanders(server, inode) {
+        if has_bystanders(server, inode, reader.key()) {
             return may_wait
                 .then_some(CatchUp::HasBystanders)
                 .ok_or(Error::LeftBehind(HAS_BYSTANDER));

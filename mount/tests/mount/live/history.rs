@@ -13,6 +13,8 @@ in_both_modes!(
     a_transaction_is_private_and_loses_to_an_open_writer,
     open_readers_follow_a_transaction_and_a_restore,
     a_restore_refuses_to_pass_over_a_running_database,
+    undrop_brings_back_what_open_files_had,
+    removing_its_own_journal_captures_nothing,
 );
 
 fn each_writers_close_is_a_commit(mode: Mode) {
@@ -132,4 +134,34 @@ fn a_restore_refuses_to_pass_over_a_running_database(mode: Mode) {
     drop(writer);
     mount.run(&["restore", ".", "--to", "then"]);
     assert_eq!(mount.dump("db"), "atomic/f:old t");
+}
+
+fn undrop_brings_back_what_open_files_had(mode: Mode) {
+    let mount = live_table(mode, &[]);
+    mount.sh("mkdir db/t/empty db/parts");
+    for (number, (removal, dropped)) in [
+        ("rm -rf db/t", "db/t"),
+        ("rm -r db/t/closed db/t/log db/t", "db/t"),
+        ("rm -r db/t/empty db/t", "db/t"),
+        ("rm -r db/parts/closed db", "db"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        mount.sh("touch db/t/closed db/parts/closed; : > db/t/log");
+        let mut log = open_to_append(&mount.path("db/t/log"));
+        write!(log, "row {number}").unwrap();
+        mount.sh(removal);
+        drop(log);
+        mount.sh(&format!("cd ..; atomicfs undrop mnt/{dropped} > /dev/null"));
+        assert_eq!(mount.read("db/t/log"), format!("row {number}"), "{removal}");
+    }
+}
+
+fn removing_its_own_journal_captures_nothing(mode: Mode) {
+    let mount = live_table(mode, &[]);
+    mount.sh("sqlite3 db/t/app.db 'create table t(n); insert into t values (1); insert into t values (2)'");
+    let log = mount.json(&["log", "db/t"]);
+    let count = |action: &str| log.iter().filter(|it| it["action"] == action).count();
+    assert_eq!((count("remove"), count("capture")), (3, 0));
 }
