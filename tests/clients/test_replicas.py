@@ -317,10 +317,12 @@ def test_a_follower_fetches_on_demand_and_follows(site):
     for view in ("", ".snapshots/early", ".dropped"):
         assert contents(follower.mnt / view) == contents(writer.mnt / view)
     with open(follower.table / "log") as old:
-        writer.sh("cd mnt/db; echo new > t/log; echo 2 >> live/file; mv many few; rm t/large")
+        writer.sh("cd mnt/db; echo brief > t/log; echo new > t/log; echo 2 >> live/file")
+        writer.sh("cd mnt/db; mv many few; rm t/large")
         wait_until(lambda: not (follower.table / "large").exists())
         assert contents(follower.mnt) == contents(writer.mnt)
         assert old.read() == "first\nsecond\n"
+    assert all(it["database"] for it in follower.json("atomicfs du mnt --json"))
     # A start after a kill writes a new base.
     writer.crash()
     writer.started("--replica", site.url).sh("echo again >> mnt/db/t/log")

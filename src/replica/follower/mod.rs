@@ -197,7 +197,15 @@ impl Follower {
 
         // All at once, because only the last of its commits is sure to be whole.
         let mut state = engine.lock();
-        state.write(|index| steps.iter().try_for_each(|step| repeat(index, step)))?;
+        state.write(|index| {
+            // `du` goes by the tables in which blobs were written, which a step alone would leave open.
+            for change in steps.iter().flat_map(changes_of) {
+                if let Change::Blob { id, home } = change {
+                    index.add_blob(*id, *home)?;
+                }
+            }
+            steps.iter().try_for_each(|step| repeat(index, step))
+        })?;
         pending.clear();
         state.reload_head()?;
         state.forget_settings();
