@@ -1,4 +1,4 @@
-//! Every rule of the engine that rests on timing, or on what a file or a program is called.
+//! Every rule of the engine that rests on timing, or on what a file is called.
 //!
 //! Each is a guess about what a tool means, and says which tool needs it. `docs/heuristics.md` has the
 //! same rules for users. A new rule goes into both, and only where no exact rule will do.
@@ -8,7 +8,7 @@ mod timing;
 
 pub(crate) use self::names::{
     ICEBERG_DIRECTORY, MANAGERS, checksum_name, database_of_journal, is_checksum_name,
-    is_iceberg_metadata, is_marker, mirrors_by_name, objection, parquet_ending,
+    is_iceberg_metadata, is_marker, objection, parquet_ending,
 };
 pub use self::names::{is_hidden_directory, is_hidden_file, is_parquet};
 pub(crate) use self::timing::{

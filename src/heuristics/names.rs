@@ -38,12 +38,6 @@ pub(crate) fn database_of_journal(name: &[u8]) -> Option<&[u8]> {
     name.strip_suffix(b"-journal").or_else(|| name.strip_suffix(b"-wal"))
 }
 
-/// Whether a program asks for each name to see what it has to copy, and lists the directory to see what it has to
-/// delete. If it found the inputs of a merge by name, `--delete-after` would copy nothing and delete the merged part.
-pub(crate) fn mirrors_by_name(program: &str) -> bool {
-    ["rsync", "openrsync"].contains(&program)
-}
-
 /// Whether a file is taken to be Parquet. Merges, views and the allowance for polars all ask this.
 pub fn is_parquet(name: &[u8]) -> bool {
     split_extension(name).is_some_and(|(_, end)| {

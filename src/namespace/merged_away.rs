@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::Namespace;
 use crate::error::Result;
 use crate::format::{Action, Record, Ts};
-use crate::heuristics::mirrors_by_name;
+
 use crate::ids::FileId;
 use crate::index::{At, Child};
 use crate::node::{Branch, Caller, Entry, Node};
@@ -41,9 +41,7 @@ impl Namespace {
     ) -> Result<Option<Entry>> {
         let taken = if branch.is_live() { self.taken_by_merge(directory, name)? } else { None };
         let Some((id, ts)) = taken else { return Ok(None) };
-        let may_have_listed_it = !mirrors_by_name(&caller.author().process)
-            || self.last_listing(caller.process, directory).is_some_and(|it| it < ts);
-        if !may_have_listed_it || !self.has_rows_of_merge(directory, ts)? {
+        if !self.has_rows_of_merge(directory, ts)? {
             return Ok(None);
         }
         let row = self.index().tree(At::Commit(Ts(ts.0 - 1))).record(id)?;
@@ -51,6 +49,7 @@ impl Namespace {
             let record = Record { nlink: 0, ..row.value.clone() };
             Entry {
                 is_merged_away: true,
+                was_listed: self.last_listing(caller.process, directory).is_some_and(|it| it < ts),
                 ..Entry::new(Node::live(branch, id, &row), &record).uncached()
             }
         }))

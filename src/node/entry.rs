@@ -54,6 +54,8 @@ pub struct Entry {
     pub is_draft: bool,
     /// Whether a merge has taken the part away. It can still be read, and its name is free.
     pub is_merged_away: bool,
+    /// For such a part: whether the caller's last listing of its directory came before the merge.
+    pub was_listed: bool,
 }
 
 impl Entry {
@@ -90,6 +92,7 @@ impl Entry {
             attr_ttl: Self::LONG,
             is_draft: false,
             is_merged_away: false,
+            was_listed: false,
         }
     }
 

@@ -156,6 +156,12 @@ def test_an_rsync_that_has_listed_the_inputs_copies_them(mount):
     assert len(names(mount.table)) == 1
 
 
+def test_rsync_copies_inputs_that_another_process_has_listed(mount):
+    fill(mount.table)
+    mount.sh("cp -a mnt/db/t source; set -- mnt/db/t/*; atomicfs optimize mnt; rsync -a $@ copy")
+    mount.sh("diff -r source copy")
+
+
 def test_a_quota_does_not_refuse_a_merge(mount):
     fill(mount.table)
     setting(mount.table, "max_bytes", str(sum(it.stat().st_size for it in mount.table.iterdir())))

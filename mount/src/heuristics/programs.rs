@@ -68,6 +68,17 @@ fn means_if_empty(name: &str, arguments: &[&str]) -> bool {
     }
 }
 
+/// Whether a program asks for each name to see what it has to copy, and may delete what else it finds.
+pub fn mirrors_by_name(name: &str) -> bool {
+    ["rsync", "openrsync"].contains(&name)
+}
+
+/// Whether such a program does delete, or takes its options from the network. If it found the inputs of a
+/// merge by name, `--delete-after` would copy nothing, and then delete the merged part.
+pub fn deletes_extras(command_line: &[u8]) -> bool {
+    command_line.split(|it| *it == 0).any(|it| it.starts_with(b"--del") || it == b"--daemon")
+}
+
 /// Whether a program that has one file open to read, and opens another to write, is about to call
 /// `copy_file_range`. Its output then stays off passthrough, and shares the bytes at once.
 ///

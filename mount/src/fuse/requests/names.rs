@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use atomicfs_engine::internal::{CallerExt, CatalogExt, NodeExt};
 use atomicfs_engine::{Caller, Entry, Error, Node, Permission};
-use fuser::{RenameFlags, ReplyEmpty, ReplyEntry};
+use fuser::{Errno, RenameFlags, ReplyEmpty, ReplyEntry};
 
 use crate::callers::Call;
 use crate::fuse::server::Server;
@@ -26,7 +26,7 @@ fn answer(
     replies::entry(reply, entry.map(|entry| server.kernel().nodes().remember(&entry)));
 }
 
-pub fn look_up(server: &Server, call: Call, name: &OsStr, reply: ReplyEntry) {
+pub fn look_up(server: &Arc<Server>, call: Call, name: &OsStr, reply: ReplyEntry) {
     let _answering = server.kernel().answering();
     // The kernel asks for these only to turn a file handle back into an inode.
     if name == "." || name == ".." {
@@ -42,6 +42,34 @@ pub fn look_up(server: &Server, call: Call, name: &OsStr, reply: ReplyEntry) {
     if system_files::owns(call.number) {
         return replies::entry(reply, server.system().look_up(name));
     }
+    if !may_mislead_a_mirror(server, call, name) {
+        return find(server, call, name, reply);
+    }
+    let name = name.to_owned();
+    server.with_result(
+        true,
+        move |_| programs::deletes_extras(&processes::command_line(call.thread)),
+        move |server, deletes| {
+            let _answering = server.kernel().answering();
+            if deletes && may_mislead_a_mirror(server, call, &name) {
+                return reply.error(Errno::ENOENT);
+            }
+            find(server, call, &name, reply);
+        },
+    );
+}
+
+/// Whether a program such as rsync would find a part that a merge has removed, and that it has not listed.
+fn may_mislead_a_mirror(server: &Server, call: Call, name: &OsStr) -> bool {
+    let find = |directory| server.catalog().lookup(&server.lookup_caller(call), directory, name);
+    programs::mirrors_by_name(server.callers().process(call).name())
+        && server
+            .node(call.number)
+            .and_then(find)
+            .is_ok_and(|it| it.is_merged_away && !it.was_listed)
+}
+
+fn find(server: &Server, call: Call, name: &OsStr, reply: ReplyEntry) {
     answer(server, call, name, reply, |directory| {
         let (catalog, caller) = (server.catalog(), &server.lookup_caller(call));
         server.callers().require_access(call, directory, Some(Permission::Search))?;
