@@ -75,7 +75,7 @@ impl Catalog {
 
     /// `unlink`: takes a name from a file or a draft, or deletes an unfinished file.
     pub fn remove_file(&self, caller: &Caller, directory: Node, name: &OsStr) -> Result<()> {
-        self.engine.capture_before_removing(caller, directory, name);
+        self.engine.capture_before_removing(caller, (directory, name), false);
         self.engine.change(|state| state.plan_remove_file(caller, directory, name))
     }
 
@@ -83,7 +83,7 @@ impl Catalog {
     /// snapshot, purges a dropped table or rolls a transaction back, by where it is. Returns the
     /// node that has gone.
     pub fn remove_directory(&self, caller: &Caller, directory: Node, name: &OsStr) -> Result<Node> {
-        self.engine.capture_before_removing(caller, directory, name);
+        self.engine.capture_before_removing(caller, (directory, name), false);
         match self.engine.change(|state| state.plan_remove_directory(caller, directory, name))? {
             Some(node) => Ok(node),
             None => Ok(self.drop_measured(caller, directory, name, How::Rmdir)?.0),
@@ -104,6 +104,9 @@ impl Catalog {
         if from.0 == Target::DotDir(DotDir::Dropped) && !to.is_in_transaction() {
             let row = self.lock().dropped_named(caller, from_name.as_bytes())?;
             refill_if_large(&self.engine, caller, &row)?;
+        }
+        if mode == RenameMode::Replace {
+            self.engine.capture_before_removing(caller, (to, to_name), true);
         }
         let (from, to) = ((from, from_name.as_bytes()), (to, to_name.as_bytes()));
         self.engine.change(|state| state.plan_rename(caller, from, to, mode))

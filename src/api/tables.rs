@@ -84,6 +84,7 @@ impl Catalog {
         name: &OsStr,
         how: How,
     ) -> Result<(Node, Vec<(FileId, Uuid)>)> {
+        self.engine.capture_before_removing(caller, (directory, name), false);
         let mut measured = None;
         loop {
             match self

@@ -10,8 +10,16 @@ use crate::node::{Caller, Node};
 impl Engine {
     /// Lets UNDROP and history bring back what open live files had before a removal. A failure must not keep
     /// anything from being removed, since that is how a full disk is emptied.
-    pub fn capture_before_removing(&self, caller: &Caller, directory: Node, name: &OsStr) {
-        let is_wanted = self.lock().would_lose_live_bytes(caller, directory, name).unwrap_or(false);
+    pub fn capture_before_removing(
+        &self,
+        caller: &Caller,
+        (directory, name): (Node, &OsStr),
+        is_replaced: bool,
+    ) {
+        let is_wanted = self
+            .lock()
+            .would_lose_live_bytes(caller, directory, name, is_replaced)
+            .unwrap_or(false);
         if is_wanted && let Err(error) = self.capturing(caller, |_| Ok(())) {
             tracing::warn!(%error, "the open live files could not be captured before a removal");
         }

@@ -11,35 +11,42 @@ use crate::heuristics::database_of_journal;
 use crate::node::{Caller, DotDir, Node, NodeExt, Target};
 
 impl Namespace {
-    /// Whether undoing a removal would need bytes that only an open live file has. That is so for the file
-    /// itself, and for any file of the database if a series of removals begins here.
+    /// Whether undoing the loss of a name would need bytes that only an open live file has. That is so for the
+    /// file itself, for a table or a database that holds one, and for any file of the database if a series of
+    /// removals begins here. A name that `is_replaced` begins no series.
     pub fn would_lose_live_bytes(
         &self,
         caller: &Caller,
         directory: Node,
         name: &OsStr,
+        is_replaced: bool,
     ) -> Result<bool> {
         let changed = self.changed_live_drafts();
         if changed.is_empty() || directory.is_dot_dir() {
             return Ok(false);
         }
         let place = self.place(directory)?;
-        if !place.branch.is_live() || !place.role.holds_parts() {
-            return Ok(false);
-        }
-        let file = self.live().entry(place.id, name.as_bytes())?;
-        if changed.iter().any(|it| Some(it.file) == file) {
+        let named = if place.branch.is_live() {
+            self.live().entry(place.id, name.as_bytes())?
+        } else {
+            None
+        };
+        let Some(named) = named else { return Ok(false) };
+        if changed.iter().any(|it| it.file == named) {
             return Ok(true);
         }
         let has_begun = |id| self.removals.before_run(caller.process, id, self.now()).is_some();
         let is_own_journal = database_of_journal(name.as_bytes()).is_some()
             && changed.iter().any(|it| it.is_written_by(caller));
-        if is_own_journal || place.containers().all(has_begun) {
-            return Ok(false);
-        }
+        let container = match place.database.filter(|_| place.role.holds_parts()) {
+            Some(_) if is_replaced || is_own_journal || place.containers().all(has_begun) => {
+                return Ok(false);
+            }
+            database => database.unwrap_or(named),
+        };
         for draft in changed {
             if let Some(link) = self.live().link(draft.file)?
-                && self.locate(place.branch, link.parent)?.database == place.database
+                && self.locate(place.branch, link.parent)?.containers().any(|it| it == container)
             {
                 return Ok(true);
             }

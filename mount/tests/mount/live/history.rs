@@ -14,6 +14,7 @@ in_both_modes!(
     open_readers_follow_a_transaction_and_a_restore,
     a_restore_refuses_to_pass_over_a_running_database,
     undrop_brings_back_what_open_files_had,
+    the_commit_before_a_drop_or_a_rename_has_what_an_open_file_had,
     removing_its_own_journal_captures_nothing,
 );
 
@@ -155,6 +156,17 @@ fn undrop_brings_back_what_open_files_had(mode: Mode) {
         drop(log);
         mount.sh(&format!("cd ..; atomicfs undrop mnt/{dropped} > /dev/null"));
         assert_eq!(mount.read("db/t/log"), format!("row {number}"), "{removal}");
+    }
+}
+
+fn the_commit_before_a_drop_or_a_rename_has_what_an_open_file_had(mode: Mode) {
+    for loss in ["mv db/t/other db/t/log", "rmdir db/t", "atomicfs drop db"] {
+        let mount = live_table(mode, &[]);
+        mount.sh("touch db/t/log db/t/other");
+        let mut log = open_to_append(&mount.path("db/t/log"));
+        log.write_all(b"row").unwrap();
+        mount.sh(loss);
+        assert_eq!(mount.read(format!(".snapshots/{}/db/t/log", mount.ts() - 1)), "row", "{loss}");
     }
 }
 
