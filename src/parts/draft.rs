@@ -66,6 +66,8 @@ pub(crate) struct Inner {
     pub(super) journal_of: Option<Link>,
     /// In a cluster: a name that its file had when it began. History may not keep that for as long.
     pub(super) opened_as: Option<Link>,
+    /// The last process that was given the committed version although the draft had other bytes.
+    pub(super) misled_reader: Option<u32>,
     /// How it lost its last name, if it has.
     pub(super) removal: Option<Removal>,
     /// One for each writing handle. The last stays until the draft ends or is opened again.
@@ -109,6 +111,8 @@ pub(super) struct Removal {
     pub by: Author,
     /// Its opener had let go by then, and the remover was shown another version.
     pub was_unseen: bool,
+    /// The remover had read another version, as `gzip` does before it removes its input.
+    pub was_misled: bool,
 }
 
 /// What a draft's writers have changed, even if only back to what it was.
@@ -322,6 +326,7 @@ impl Inner {
             adopts: None,
             allowed_bytes: None,
             refusal: None,
+            misled_reader: None,
             is_behind: false,
             known_access: None,
         }

@@ -256,8 +256,11 @@ impl Parts {
         node: Node,
         record: Record,
     ) -> Result<Handle> {
-        if let Target::Live { branch: Branch::LIVE, id, .. } = node.0 {
-            self.note_if_patched(id, &record);
+        if let Target::Live { branch, id, .. } = node.0 {
+            self.note_read_past_draft(caller, branch, id);
+            if branch.is_live() {
+                self.note_if_patched(id, &record);
+            }
         }
         // A node's handles keep one set of blobs, even if its version is flattened between two opens.
         let stored = self.handles.record(node.number());

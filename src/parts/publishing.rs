@@ -123,7 +123,8 @@ impl Parts {
                 *old = Record { ctime, serial: old.serial, ..new }
             });
         } else {
-            edit.create(draft.file, Record { nlink: 0, ..record.clone() });
+            let ctime = if draft.is_live { record.ctime } else { edit.now };
+            edit.create(draft.file, Record { nlink: 0, ctime, ..record.clone() });
         }
         Ok(())
     }

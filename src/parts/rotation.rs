@@ -15,7 +15,7 @@ use super::slot::Slot;
 use crate::error::Result;
 use crate::format::{Author, Link};
 use crate::ids::FileId;
-use crate::node::Branch;
+use crate::node::{Branch, Caller};
 
 impl Inner {
     /// Writing past a version's end is appending too. But processes that edit or sync a file, as
@@ -34,16 +34,40 @@ impl Inner {
     }
 
     pub(super) fn is_taken_from_heir(&self) -> bool {
-        self.removal.as_ref().is_some_and(|it| it.was_unseen) && self.life.was_kept_by_heirs()
+        self.removal.as_ref().is_some_and(|it| {
+            (it.was_unseen && self.life.was_kept_by_heirs())
+                || (it.was_misled && self.bytes.size() > 0)
+        })
     }
 
-    /// Whether cutting it down to `len` would drop what another process than `pid` has appended.
+    /// Whether its one writer has closed it, and somebody has since been given the previous version, which may be
+    /// about to be written back.
+    fn is_closed_and_unseen(&self) -> bool {
+        self.misled_reader.is_some()
+            && self.life.is_let_go()
+            && self.life.has_had_one_writer()
+            && self.writers.iter().any(|it| it.has_written)
+            && !self.life.is_shown
+    }
+
+    /// Whether cutting it down to `len` would drop what another process than `pid` has appended, or what a
+    /// child's descriptor has kept from committing.
     pub(super) fn would_drop_appends(&self, len: u64, pid: u32) -> bool {
-        len < self.bytes.size() && self.has_appends_of_other_than(pid)
+        len < self.bytes.size()
+            && (self.has_appends_of_other_than(pid) || self.is_closed_and_unseen())
     }
 }
 
 impl Parts {
+    /// A process opens the committed version of a file, which may have a draft.
+    pub(super) fn note_read_past_draft(&self, reader: &Caller, branch: Branch, file: FileId) {
+        if let Some(Ok(mut inner)) = self.drafts.of(branch, file).map(|it| it.current())
+            && inner.changed.bytes
+        {
+            inner.misled_reader = Some(reader.process.pid);
+        }
+    }
+
     /// Notes that whatever had the name of a slot has just lost it.
     pub fn note_replaced(&mut self, by: &Author, slot: &Slot) {
         let files = slot.draft.as_ref().map(|it| it.file).into_iter();
@@ -68,7 +92,10 @@ impl Parts {
                 && inner.life.is_let_go()
                 && inner.bytes.size() > 0
                 && !(is_own || inner.life.is_shown);
-            inner.removal = Some(Removal { link: link.clone(), by: by.clone(), was_unseen });
+            let was_misled =
+                inner.misled_reader == Some(by.pid) && by.pid != 0 && !inner.life.is_shown;
+            inner.removal =
+                Some(Removal { link: link.clone(), by: by.clone(), was_unseen, was_misled });
             let must_be_saved = inner.is_taken_from_appender() || inner.has_appending_writer();
             drop(inner);
             if must_be_saved {
@@ -103,12 +130,19 @@ impl Parts {
         let id = self.new_id()?;
         let file = self.unfinished_from(draft, inner, id, record, grown.as_ref())?;
         let (saved, head) = (draft.branch.is_live().then(|| draft.saved(inner)), self.head().ts);
-        let cause = format!("{by} truncated it while appended bytes had not committed");
+        let cause = if inner.has_appends_of_other_than(by.pid) {
+            format!("{by} truncated it while appended bytes had not committed")
+        } else {
+            format!(
+                "{by} truncated it while its writer's child kept it from committing, and its previous version had been read"
+            )
+        };
         self.add_unfinished(&file, grown.map(|it| it.1), (libc::ECANCELED, &cause), |index| {
             saved.as_ref().map_or(Ok(()), |saved| index.save_draft(saved, head))
         })?;
         inner.has_row |= saved.is_some();
         (inner.life.appenders, inner.life.extenders) = (Appenders::None, Appenders::None);
+        inner.misled_reader = None;
         Ok(())
     }
 }

@@ -69,8 +69,8 @@ pub(super) enum Place {
     Nameless,
     /// It has lost its last name, and holds bytes that another process than the remover appended.
     TakenFromAppender,
-    /// It has lost its last name after its opener had closed it. An heir kept it from committing, so
-    /// the remover could see only the previous version.
+    /// It has lost its last name to a process that could see only the previous version: that process had read
+    /// the file, or the opener had closed it and an heir kept it from committing.
     TakenFromHeir,
     /// In a cluster: it cannot commit where it is.
     Displaced,

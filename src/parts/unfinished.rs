@@ -31,6 +31,12 @@ impl Parts {
                 libc::ECANCELED,
                 format!("{by} removed or replaced it while it was being appended to"),
             ),
+            (None, Some(Removal { by, was_unseen: false, .. }), Place::TakenFromHeir) => (
+                libc::ECANCELED,
+                format!(
+                    "{by} read its previous version while it was open for writing, and then removed or replaced it"
+                ),
+            ),
             (None, Some(Removal { by, .. }), Place::TakenFromHeir) => (
                 libc::ECANCELED,
                 format!(

@@ -160,6 +160,10 @@ impl<'a> Rebase<'a> {
             if let Some(parent) = record.parent() {
                 record.set_parent(self.target(parent)?);
             }
+            // An incremental backup goes by this, and may have run since the transaction wrote the file.
+            if !record.is_directory() {
+                record.ctime = self.now;
+            }
             let mine = self.mine.xattrs(id)?;
             xattrs = (mine != self.live.xattrs(id)?).then_some(Change::Xattrs { id, now: mine });
         }
