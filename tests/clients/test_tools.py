@@ -21,6 +21,11 @@ cp -a "$1" "$2/changed"; cd "$2/changed"; sed -i 7s/7/seven/ a/numbers; rm -r a/
 touch -d 2021-01-01 a/numbers a new .; cd - > /dev/null
 """
 
+# Otherwise rsync writes two files into one inode, and races with itself on any filesystem.
+RELINK = """
+ln -f "$2/changed/a/numbers" "$2/changed/hard"; touch -d 2021-01-01 "$2/changed"
+"""
+
 JOBS = {
     "coreutils": f"""
         cp -a "$1" copy; cp -r "$1" second; {TIMES}; echo one > f; echo two >> f; cp f copy/hard
@@ -75,7 +80,7 @@ JOBS = {
     """,
     **{
         f"rsync {flag}": f"""
-            {CHANGE}
+            {CHANGE}{RELINK * ("--inplace" in flag)}
             for from in "$1" "$2/changed" "$2/changed"; do rsync -aHX -i {flag} "$from/" copy; done
             {TIMES}; rsync -aHX copy/ "$2/back"; diff -r -x fifo copy "$2/back"
         """
