@@ -4,8 +4,8 @@
 //! says where its bytes can be counted, and a second line brings the count.
 
 use std::fs::{self, File};
-use std::io::Write;
-use std::os::unix::fs::FileExt;
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -142,15 +142,17 @@ fn paths(root: &Path) -> [PathBuf; 2] {
 
 /// Its lines, oldest first. One that a crash has cut short is passed over.
 pub(crate) fn read_audit(root: &Path) -> impl Iterator<Item = AuditLine> {
-    paths(root).map(|path| fs::read(path).unwrap_or_default()).into_iter().flat_map(|bytes| {
-        Vec::from_iter(
-            bytes.split(|it| *it == b'\n').filter_map(|line| serde_json::from_slice(line).ok()),
-        )
-    })
+    // The newer is opened first. If it takes the other's place meanwhile, it must not be read twice.
+    let [old, new] = paths(root);
+    let identity = |file: &File| file.metadata().ok().map(|it| it.ino());
+    let new = File::open(new).ok();
+    let old = File::open(old).ok().filter(|it| identity(it) != new.as_ref().and_then(identity));
+    let lines = |file| BufReader::new(file).split(b'\n').map_while(io::Result::ok);
+    old.into_iter().chain(new).flat_map(lines).filter_map(|it| serde_json::from_slice(&it).ok())
 }
 
 impl Audit {
-    fn write(&mut self, root: &Path) -> std::io::Result<()> {
+    fn write(&mut self, root: &Path) -> io::Result<()> {
         let [old, path] = paths(root);
         let mut file = self
             .file

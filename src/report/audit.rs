@@ -47,12 +47,8 @@ fn count(index: &Index, entry: &AuditEntry) -> Result<Option<u64>> {
 }
 
 pub(crate) fn measure_audited(engine: &Engine) -> Result<()> {
-    let uncounted = engine.step(|state| state.take_uncounted()).unwrap_or_else(|| {
-        let left = entries(engine)
-            .into_iter()
-            .filter(|(it, bytes)| it.counted.is_some() && bytes.is_none());
-        left.map(|(it, _)| it).collect()
-    });
+    let uncounted =
+        engine.step(|state| state.take_uncounted()).unwrap_or_else(|| left_uncounted(engine));
     if uncounted.is_empty() {
         return Ok(());
     }
@@ -66,6 +62,18 @@ pub(crate) fn measure_audited(engine: &Engine) -> Result<()> {
         engine.step(|state| state.add_to_audit(Some(line)));
     }
     Ok(())
+}
+
+/// The entries that earlier mounts have not counted. Holding the whole trail would take tens of megabytes.
+fn left_uncounted(engine: &Engine) -> Vec<AuditEntry> {
+    let mut left = BTreeMap::new();
+    for line in read_audit(engine.env().store.root()) {
+        match line {
+            AuditLine::Entry(it) => left.extend(it.counted.map(|_| (it.key(), *it))),
+            AuditLine::Bytes(key, _) => _ = left.remove(&key),
+        }
+    }
+    left.into_values().collect()
 }
 
 pub(super) fn audit(engine: &Engine, out: &mut dyn Write) -> Result<()> {
