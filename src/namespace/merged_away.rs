@@ -11,7 +11,6 @@ use std::sync::Arc;
 use super::Namespace;
 use crate::error::Result;
 use crate::format::{Action, Record, Ts};
-
 use crate::ids::FileId;
 use crate::index::{At, Child};
 use crate::node::{Branch, Caller, Entry, Node};
@@ -49,7 +48,9 @@ impl Namespace {
             let record = Record { nlink: 0, ..row.value.clone() };
             Entry {
                 is_merged_away: true,
-                was_listed: self.last_listing(caller.process, directory).is_some_and(|it| it < ts),
+                was_listed: self
+                    .last_listing(caller.process, directory)
+                    .is_some_and(|(listed, _)| listed < ts),
                 ..Entry::new(Node::live(branch, id, &row), &record).uncached()
             }
         }))

@@ -111,8 +111,7 @@ impl Parts {
     /// Refuses a reader a new draft, if the reader has its name from a listing of an earlier file.
     pub fn require_meant(&self, reader: &Caller, draft: &Draft) -> Result<()> {
         for link in draft.names().iter().filter(|_| draft.branch.is_live()) {
-            let key = (reader.process, link.parent);
-            if let Some(&(ts, time)) = self.globs.listed.iter().find_map(|it| it.get(&key))
+            if let Some((ts, time)) = self.last_listing(reader.process, link.parent)
                 && self.now() < time.plus(JUST_NOW)
                 && !draft.is_read_by(reader)
                 && self.was_listed(link, ts)?
@@ -123,9 +122,9 @@ impl Parts {
         Ok(())
     }
 
-    /// The commit as of which a process has last listed a directory, if that is remembered.
-    pub fn last_listing(&self, by: Process, directory: FileId) -> Option<Ts> {
-        self.globs.listed.iter().find_map(|it| it.get(&(by, directory))).map(|(ts, _)| *ts)
+    /// As of which commit a process has last listed a directory, and when, if that is remembered.
+    pub fn last_listing(&self, by: Process, directory: FileId) -> Option<(Ts, Time)> {
+        self.globs.listed.iter().find_map(|it| it.get(&(by, directory))).copied()
     }
 
     fn was_listed(&self, link: &Link, ts: Ts) -> Result<bool> {

@@ -129,7 +129,7 @@ impl Handle {
     }
 
     /// Under [`Options::verify_reads`](crate::Options::verify_reads), fails if a range is damaged.
-    pub(super) fn verify(&self, offset: u64, len: u64) -> Result<()> {
+    fn verify(&self, offset: u64, len: u64) -> Result<()> {
         if !self.engine.env().options.verify_reads {
             return Ok(());
         }

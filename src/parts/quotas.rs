@@ -132,7 +132,7 @@ impl Handle {
         let state = self.engine.lock();
         let admitted = state.admit_draft(draft, size, None);
         let mut inner = draft.lock();
-        inner.note_refusal(admitted.as_ref().err());
+        inner.remember_refusal(admitted.as_ref().err());
         admitted.map(|()| inner.allowed_bytes = inner.allowed_bytes.max(Some(size)))
     }
 }

@@ -19,7 +19,6 @@ use crate::node::Branch;
 const CANNOT_FOLLOW: &str = "another host changed the file while these bytes were appended, and they could not be put after that change";
 const LOCK_WAS_PASSED: &str =
     "another host changed the file while it was being changed here under a lock";
-
 const JOINED_BEHIND: &str = "it was opened while this host had changes to an older version than another host's, and was then edited";
 
 /// Whether a draft's bytes have been changed only through `O_APPEND`.

@@ -29,7 +29,7 @@ pub enum Allocation {
 }
 
 impl Inner {
-    pub(super) fn note_refusal(&mut self, error: Option<&Error>) {
+    pub(super) fn remember_refusal(&mut self, error: Option<&Error>) {
         let is_refusal = |it: &&Error| {
             matches!(
                 it,
@@ -64,7 +64,7 @@ impl Handle {
             // A log that has lost a line is still a log.
             let appends = inner.writer(self.key).is_some_and(|writer| writer.appends);
             inner.life.note_failure(if appends { Shortfall::Refusal } else { shortfall });
-            inner.note_refusal(Some(error));
+            inner.remember_refusal(Some(error));
         }
     }
 
